@@ -1,0 +1,112 @@
+"""What a measure is, and how a user's function becomes one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import jax
+import jax.experimental
+import numpy as np
+
+from numpyro_gess.measures.weights import Array, Weights, namespace
+
+
+class Measure:
+    """A generalised effective sample size: a map from N weights to a number in [1, N].
+
+    Calling a measure on log-weights of shape ``(..., N)`` gives shape ``(...)``, without the
+    input checks of :func:`numpyro_gess.gess`: weights that cannot be normalised give NaN.
+
+    >>> import numpy as np
+    >>> from numpyro_gess.measures import HugginsRoy
+    >>> float(HugginsRoy(3)(np.zeros(7)))
+    7.0
+    """
+
+    @property
+    def name(self) -> str:
+        raise NotImplementedError
+
+    def formula(self, weights: Weights) -> Array:
+        """The value for two or more weights, of shape ``(..., 1)``."""
+        raise NotImplementedError
+
+    def of(self, weights: Weights) -> Array:
+        """The value of shape ``(...)``, sharing the normalisation in ``weights``."""
+        with np.errstate(all="ignore"):
+            value = weights.total if weights.n == 1 else self._bounded(weights)
+            return weights.xp.where(weights.xp.isnan(weights.total), np.nan, value)[..., 0]
+
+    def _bounded(self, weights: Weights) -> Array:
+        # Rounding can leave [1, N] by a last digit. Unlike clip, where keeps the gradient whole at a bound.
+        xp, value, n = weights.xp, self.formula(weights), float(weights.n)
+        return xp.where(value > n, n, xp.where(value < 1, 1, value))
+
+    def __call__(self, log_weights: Array) -> Array:
+        xp = namespace(log_weights)
+        dtype = float if xp is np else xp.promote_types(log_weights.dtype, np.float32)
+        return self.of(Weights(xp.asarray(log_weights, dtype)))[()]
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+MeasureLike: TypeAlias = str | Measure | Callable[[Array], Array]
+
+
+@dataclass(frozen=True, repr=False)
+class UserMeasure(Measure):
+    """A function of one vector of normalised log-weights."""
+
+    label: str
+    fn: Callable[[Array], Array]
+
+    @property
+    def name(self) -> str:
+        return self.label
+
+    def formula(self, weights: Weights) -> Array:
+        return map_rows(self.fn, weights.log_normalised, self.name)
+
+    def _bounded(self, weights: Weights) -> Array:
+        # Forcing a user's value into [1, N] would hide a mistake in the function.
+        return self.formula(weights)
+
+
+def map_rows(fn: Callable[[Array], Array], rows: Array, name: str) -> Array:
+    """Apply a scalar function of one vector along the last axis, keeping that axis at length one."""
+    xp = namespace(rows)
+
+    def scalar(row: Array) -> Array:
+        value = xp.asarray(fn(row), rows.dtype)
+        if value.shape != ():
+            raise ValueError(f"measure {name!r} must return one number per vector, not shape {value.shape}")
+        return value
+
+    flat = rows.reshape(-1, rows.shape[-1])
+    if xp is np:
+        # A function written with jax.numpy must not round float64 input, nor join a trace in progress.
+        with _enable_x64(), jax.ensure_compile_time_eval():
+            values = np.array([scalar(row.copy()) for row in flat])
+    elif isinstance(rows, jax.core.Tracer):
+        values = jax.vmap(scalar)(flat)
+    else:
+        values = xp.stack([scalar(row) for row in flat])  # lets a NumPy-only function read JAX arrays
+    return values.reshape(*rows.shape[:-1], 1)
+
+
+def _enable_x64() -> Any:
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
+    return home.enable_x64(True)
+
+
+def linear_form(n: int, evenness: Array) -> Array:
+    """Eq. 65, a f + b, from f rescaled to 0 at a vertex and 1 at equal weights."""
+    return 1 + (n - 1.0) * evenness
+
+
+def reciprocal_form(n: int, unevenness: Array) -> Array:
+    """Eq. 65, 1 / (a f + b), from f rescaled to 0 at equal weights and 1 at a vertex."""
+    return float(n) / (1 + (n - 1.0) * unevenness)

@@ -1,0 +1,95 @@
+"""Weights as people have them, turned into floating-point log-weights or into a clear error."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_gess.measures.weights import Array, namespace
+
+
+def as_real_array(data: Any) -> tuple[Array, float]:
+    """``data`` as float64 NumPy or at least float32 JAX, and the relative rounding that it came with."""
+    if isinstance(data, list | tuple) and any(isinstance(item, jax.Array) for item in data):
+        data = jnp.asarray(data)
+    if not isinstance(data, jax.Array):
+        data = _as_numpy(data)
+    if not any(jnp.issubdtype(data.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise TypeError(f"weights must be real numbers, got dtype {data.dtype}")
+    narrow = jnp.issubdtype(data.dtype, jnp.floating) and data.dtype.itemsize < 8
+    if isinstance(data, jax.Array):
+        data = data.astype(jnp.float32 if narrow else jnp.result_type(float))
+    else:
+        data = data.astype(np.float64, copy=False)
+    return data, float(np.finfo(np.float32 if narrow else data.dtype).eps)
+
+
+def _as_numpy(data: Any) -> np.ndarray:
+    array = np.asarray(data)
+    if array.dtype != object:
+        return array
+    try:
+        return array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"cannot read weights from {type(data).__name__}: {error}") from None
+
+
+def log_of_linear(weights: Array) -> Array:
+    """Log-weights, up to a constant, along the last axis; NaN for a negative weight."""
+    xp = namespace(weights)
+    with np.errstate(all="ignore"):
+        peak = xp.max(xp.where(xp.isfinite(weights), weights, 0), axis=-1, keepdims=True)
+        peak = xp.where(peak > 0, peak, 1)
+        safe = xp.where(weights == 0, peak, weights)  # keeps the gradient finite
+        # Dividing first keeps the digits of very large or small weights, unless the ratio underflows.
+        ratio = safe / peak
+        representable = ratio > np.finfo(weights.dtype).tiny
+        log = xp.where(representable, xp.log(xp.where(representable, ratio, 1)), xp.log(safe) - xp.log(peak))
+        return xp.where(weights == 0, -np.inf, log)
+
+
+def refuse(flags: np.ndarray, what: str, advice: str = "") -> None:
+    """Raise if any entry is flagged, saying how many and where the first is."""
+    if flags.any():
+        index = tuple(int(i) for i in np.argwhere(flags)[0])
+        where = f" at index {index[0] if len(index) == 1 else index}" if index else ""
+        others = f" ({flags.sum()} in all)" if flags.sum() > 1 else ""
+        raise ValueError(f"{what}{where}{others}{advice}")
+
+
+def refuse_unnormalisable(values: np.ndarray, kept: np.ndarray, axes: tuple[int, ...], log: bool) -> None:
+    """Raise for NaN, +inf or all-zero weights among the ``kept`` entries."""
+    noun = "log-weights" if log else "weights"
+    refuse(np.isnan(values) & kept, f"{noun} contain NaN", "; nan_policy='omit' leaves NaN out")
+    refuse((values == np.inf) & kept, f"{noun} contain +inf")
+    refuse(~kept.any(axes), "weights are empty once masked and NaN entries are left out")
+    positive = kept & (values > (-np.inf if log else 0))
+    refuse(
+        ~positive.any(axes), "all log-weights are -inf (all weights zero)" if log else "all weights are zero"
+    )
+
+
+def warn_if_linear(rows: Array, kept: Array = True) -> None:
+    """Warn when supposed log-weights look like normalised linear weights."""
+    first = rows[(0,) * rows.ndim]
+    if rows.shape[-1] < 2 or (kept is True and not 0 <= first <= 1):  # settles most input without a pass
+        return
+    xp = namespace(rows)
+    rows = rows if kept is True else xp.where(kept, rows, 0)
+    if xp.min(rows) >= 0 and xp.all(abs(xp.sum(rows, axis=-1) - 1) < 1e-4):
+        warn("these log-weights are all >= 0 and sum to 1; if they are linear weights, pass log=False")
+
+
+def warn(message: str) -> None:
+    """A ``UserWarning`` that points at the first caller outside this package."""
+    package = str(Path(__file__).parents[1])
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -1,0 +1,81 @@
+"""The one normalisation that every measure shares."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any  # a NumPy or a JAX array: each formula runs on whichever it is given
+
+
+def namespace(array: Array) -> Any:
+    return jnp if isinstance(array, jax.Array) else np
+
+
+class Weights:
+    """Log-weights along the last axis, with derived quantities computed once and on demand.
+
+    Reductions keep a last axis of length one, so that they broadcast against the weights.
+    ``eps`` is the relative rounding of the input, where that was coarser than its present dtype.
+    """
+
+    def __init__(self, log_weights: Array, eps: float | None = None) -> None:
+        self.log = log_weights
+        self.xp = namespace(log_weights)
+        self.n = log_weights.shape[-1]
+        self.eps = float(np.finfo(log_weights.dtype).eps) if eps is None else eps
+
+    def sum(self, terms: Array) -> Array:
+        return self.xp.sum(terms, axis=-1, keepdims=True)
+
+    def count(self, flags: Array) -> Array:
+        return self.sum(flags).astype(self.log.dtype)
+
+    @cached_property
+    def peak(self) -> Array:
+        return self.xp.max(self.log, axis=-1, keepdims=True)
+
+    @cached_property
+    def shifted(self) -> Array:
+        """Log-weights whose maximum is 0."""
+        return self.log - self.peak
+
+    @cached_property
+    def finite_shifted(self) -> Array:
+        """``shifted`` with 0 for -inf: a safe cofactor of a zero weight, for values and gradients."""
+        return self.xp.where(self.shifted == -np.inf, 0, self.shifted)
+
+    @cached_property
+    def scaled(self) -> Array:
+        """Linear weights whose maximum is 1."""
+        return self.xp.exp(self.shifted)
+
+    @cached_property
+    def total(self) -> Array:
+        """Sum of ``scaled``; NaN exactly where the weights cannot be normalised."""
+        return self.sum(self.scaled)
+
+    @cached_property
+    def log_total(self) -> Array:
+        """log(total), accurate also when one weight dwarfs the rest and ``total`` rounds to 1."""
+        xp, at_peak = self.xp, self.shifted == 0
+        # expm1 is 0 at the peak, but carries the gradient.
+        below_peak = self.sum(xp.where(at_peak, xp.expm1(self.shifted), self.scaled))
+        return xp.log1p(below_peak + (self.count(at_peak) - 1))
+
+    @cached_property
+    def log_normalised(self) -> Array:
+        return self.shifted - self.log_total
+
+    @cached_property
+    def log_relative(self) -> Array:
+        """log(N w), exactly 0 for equal weights."""
+        return self.shifted + self.xp.log1p((float(self.n) - self.total) / self.total)
+
+    @cached_property
+    def num_nonzero(self) -> Array:
+        return self.count(self.log > -np.inf)
