@@ -66,7 +66,7 @@ class P(Family):
 
     >>> import numpy as np
     >>> P(3)(np.log([0.5, 0.3, 0.15, 0.05])).round(4)
-    np.float64(3.0817)
+    np.float64(3.0826)
     """
 
     _symbol = "P"

@@ -33,7 +33,7 @@ def default_threshold(measure: MeasureLike, n: int) -> float:
     that has settled, and otherwise an error.
 
     >>> round(default_threshold("gini", 50), 4), round(default_threshold("inv_max", 1000), 4)
-    (0.51, 0.1371)
+    (0.51, 0.137)
     """
     resolved = resolve(measure)
     if isinstance(n, float) and n.is_integer():

@@ -1,0 +1,96 @@
+"""When to resample."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_gess.measures import Measure, default_threshold, named
+from numpyro_gess.measures.base import MeasureLike
+from numpyro_gess.measures.evaluate import array_gess
+from numpyro_gess.measures.registry import resolve
+from numpyro_gess.measures.weights import Array, Weights
+
+
+class CriterionLike(Protocol):
+    """Any JAX function from normalised log-weights of shape ``(N,)`` to one boolean."""
+
+    def __call__(self, log_weights: Array, /) -> Array: ...
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, init=False)
+class Criterion:
+    """Resample when G-ESS <= threshold * N.
+
+    ``threshold`` is a share of N: 0 never fires, 1 always does, and None means
+    :func:`default_threshold`. It is a pytree leaf, so ``jit`` and ``vmap`` sweep it without
+    recompiling. Calling the criterion on log-weights of shape ``(..., N)`` gives booleans ``(...)``.
+
+    >>> import numpy as np
+    >>> log_weights = np.log([0.5, 0.3, 0.15, 0.05])
+    >>> bool(Criterion("kish", 0.6)(log_weights)), bool(Criterion("inv_max", 0.6)(log_weights))
+    (False, True)
+    """
+
+    measure: Measure
+    threshold: Array | float | None
+
+    def __init__(self, measure: MeasureLike = "kish", threshold: Array | float | None = None) -> None:
+        if threshold is not None and not isinstance(threshold, jax.core.Tracer):
+            share = np.asarray(threshold)
+            if share.dtype.kind not in "fiu" or not np.all((share >= 0) & (share <= 1)):
+                raise ValueError(f"threshold is a share of N, between 0 and 1; got {threshold!r}")
+        vars(self).update(measure=resolve(measure), threshold=threshold)
+
+    def __call__(self, log_weights: Array) -> Array:
+        return self.fires(array_gess(log_weights, self.measure), np.shape(log_weights)[-1])
+
+    def share(self, n: int) -> Array | float:
+        """The threshold in force for ``n`` weights."""
+        return default_threshold(self.measure, n) if self.threshold is None else self.threshold
+
+    def fires(self, gess: Array, n: int) -> Array:
+        """The decision for a G-ESS that is already known."""
+        share = self.share(n)
+        return ((gess <= share * float(n)) & (share > 0)) | (share >= 1)
+
+    def tree_flatten(self) -> tuple[tuple[Any], Measure]:
+        return (self.threshold,), self.measure
+
+    @classmethod
+    def tree_unflatten(cls, measure: Measure, leaves: tuple[Any]) -> Criterion:
+        criterion = object.__new__(cls)  # JAX passes placeholders as leaves, which must skip the checks
+        vars(criterion).update(measure=measure, threshold=leaves[0])
+        return criterion
+
+
+DEFAULT_CRITERION = Criterion()
+
+
+def as_pytree(criterion: CriterionLike) -> Any:
+    """``criterion`` in a form that can be an argument of a jitted function."""
+    if not callable(criterion):
+        raise TypeError(f"criterion must be a Criterion(measure, threshold) or a function, got {criterion!r}")
+    return criterion if isinstance(criterion, Criterion) else jax.tree_util.Partial(criterion)
+
+
+def measure_of(criterion: CriterionLike) -> Measure:
+    """The measure to report: the criterion's own, or ``kish`` beside a plain function."""
+    return criterion.measure if isinstance(criterion, Criterion) else named.kish
+
+
+def decide(criterion: CriterionLike, weights: Weights) -> tuple[Array, Array]:
+    """The G-ESS to report, and whether to resample."""
+    gess = measure_of(criterion).of(weights)
+    if isinstance(criterion, Criterion):
+        fire = jnp.asarray(criterion.fires(gess, weights.n))
+    else:
+        fire = jnp.asarray(criterion(weights.log_normalised))
+    if fire.shape != () or fire.dtype != bool:
+        raise TypeError(f"a criterion must give one boolean, got {fire.dtype} of shape {fire.shape}")
+    return gess, fire

@@ -1,0 +1,96 @@
+"""Any criterion as the resampling rule of another SMC library. None of them is imported."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_gess.measures.weights import Array, Weights
+from numpyro_gess.smc.criterion import CriterionLike, decide
+from numpyro_gess.smc.kernel import take
+from numpyro_gess.smc.resampling import systematic
+from numpyro_gess.smc.schedule import first_firing
+
+
+def for_smcx(criterion: CriterionLike) -> Callable[[Array, Array, Array], Array]:
+    """The ``resampling_threshold=`` argument of smcx's filters.
+
+    >>> from numpyro_gess import Criterion
+    >>> bool(for_smcx(Criterion("inv_max", 0.7))(jnp.log(jnp.array([0.8, 0.2])), None, 0))
+    True
+    """
+    return lambda log_weights, ess, time_index: decide(criterion, Weights(log_weights))[1]
+
+
+def for_cuthbert(
+    criterion: CriterionLike, resampling_fn: Callable[..., Any] | None = None
+) -> Callable[..., Any]:
+    """The ``resampling_fn=`` argument of cuthbert's ``build_filter``.
+
+    When the criterion fires it calls ``resampling_fn``, one of cuthbert's own resamplers, or by default
+    :func:`systematic`. Otherwise particles and weights pass through.
+
+    >>> from numpyro_gess import Criterion
+    >>> hook = for_cuthbert(Criterion("kish", 0.6))
+    >>> hook(jax.random.key(0), jnp.array([-jnp.inf, 0.0]), jnp.array([5.0, 7.0]), 2)[2].tolist()
+    [7.0, 7.0]
+    """
+
+    def conditional(key: Array, logits: Array, positions: Any, n: int) -> tuple[Array, Array, Any]:
+        logits = jnp.asarray(logits)
+        if n != logits.shape[0]:
+            raise ValueError(
+                f"adaptive resampling keeps the number of particles, {logits.shape[0]}; got n={n}"
+            )
+
+        def resample() -> tuple[Array, Array, Any]:
+            indices, new_logits, chosen = (resampling_fn or _systematic_for_cuthbert)(
+                key, logits, positions, n
+            )
+            return indices.astype(int), new_logits, chosen
+
+        fire = decide(criterion, Weights(logits))[1]
+        return jax.lax.cond(fire, resample, lambda: (jnp.arange(n), logits, positions))
+
+    return conditional
+
+
+def _systematic_for_cuthbert(key: Array, logits: Array, positions: Any, n: int) -> tuple[Array, Array, Any]:
+    indices = systematic(key, logits, n)
+    return indices, jnp.zeros_like(logits), jax.tree.map(lambda leaf: take(leaf, indices), positions)
+
+
+def for_particles(criterion: CriterionLike, feynman_kac: Any) -> Any:
+    """A shallow copy of a ``particles`` Feynman-Kac model that resamples when the criterion fires.
+
+    Use it as ``particles.SMC(fk=for_particles(criterion, fk), N=1000)``; ``ESSrmin`` then plays no part.
+    """
+    hooked = copy.copy(feynman_kac)
+    hooked.time_to_resample = lambda smc: bool(decide(criterion, Weights(np.asarray(smc.aux.lw, float)))[1])
+    return hooked
+
+
+def for_blackjax(
+    criterion: CriterionLike, tempered_smc: Any, loglikelihood_fn: Callable[[Any], Array]
+) -> Any:
+    """BlackJAX's ``tempered_smc`` algorithm, with each next temperature chosen by the criterion.
+
+    The result stands in for ``adaptive_tempered_smc``: ``init(particles)``, ``step(key, state)``. Like
+    it, the choice is made before BlackJAX resamples and moves, so the realised G-ESS scatters about the
+    target. Unlike it, the choice allows for the weights that the particles carry.
+    """
+
+    def step(key: Array, state: Any) -> Any:
+        log_likelihood = jax.vmap(loglikelihood_fn)(state.particles)
+        population = log_likelihood[systematic(jax.random.fold_in(key, 1), jnp.log(state.weights))]
+        current = jnp.asarray(state.tempering_param, population.dtype)
+        return tempered_smc.step(
+            key, state, first_firing(criterion, jnp.zeros_like(population), population, current)
+        )
+
+    return tempered_smc._replace(step=step)

@@ -1,0 +1,175 @@
+"""The SMC kernel: move, reweight, decide, resample. Pure functions that know nothing of NumPyro."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_gess.measures.weights import Array, Weights
+from numpyro_gess.smc.conditional import ancestors_if
+from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, decide
+from numpyro_gess.smc.resampling import Resampler, resolve_resampler
+
+Particles: TypeAlias = Any  # a pytree whose leaves have the particle axis first
+
+
+class FeynmanKac(NamedTuple):
+    """A model for the kernel. Each function acts on the whole population at once.
+
+    ``initial(key, n)`` draws the particles, ``move(key, particles, x)`` advances them, and
+    ``log_potential(previous, moved, x)`` gives their log-weight increments, of shape ``(N,)``. ``x`` is
+    the step's input, such as an observation. An auxiliary filter adds ``log_look_ahead(moved, x)``, of
+    shape ``(N,)``: a guess of the next log-potential, which steers resampling and is then divided out.
+    """
+
+    initial: Callable[[Array, int], Particles]
+    move: Callable[[Array, Particles, Any], Particles]
+    log_potential: Callable[[Particles, Particles, Any], Array]
+    log_look_ahead: Callable[[Particles, Any], Array] | None = None
+
+
+class State(NamedTuple):
+    """The population between steps, after any resampling.
+
+    ``log_weights`` leave out the evidence so far: they are 0 after plain resampling. ``failed_step``
+    is the first step whose weights could not be normalised, or -1; the evidence is then NaN or -inf.
+    """
+
+    particles: Particles
+    log_weights: Array
+    log_evidence: Array
+    evidence_rounding: Array
+    num_steps: Array
+    failed_step: Array
+
+
+class Info(NamedTuple):
+    """One step, seen before resampling: use ``particles`` and normalised ``log_weights`` for estimates.
+
+    ``gess`` is the value that was decided on (``kish`` beside a plain function). ``ancestors`` is the
+    identity, and ``num_unique`` is N, unless ``resampled``.
+    """
+
+    particles: Particles
+    log_weights: Array
+    gess: Array
+    resampled: Array
+    log_evidence_increment: Array
+    ancestors: Array
+    num_unique: Array
+
+
+def init(key: Array, model: FeynmanKac, num_particles: int) -> State:
+    """Equally weighted particles from ``model.initial``. See :func:`step` for an example."""
+    return start(model.initial(key, num_particles), num_particles)
+
+
+def start(particles: Particles, num_particles: int) -> State:
+    """The state of equally weighted ``particles``."""
+    if num_particles < 1:
+        raise ValueError(f"num_particles must be at least 1, got {num_particles}")
+    for leaf in jax.tree.leaves(particles):
+        if jnp.shape(leaf)[:1] != (num_particles,):
+            raise ValueError(f"particles need a first axis of {num_particles}, got shape {jnp.shape(leaf)}")
+    zero = jnp.zeros(())
+    return State(particles, jnp.zeros(num_particles), zero, zero, jnp.int32(0), jnp.int32(-1))
+
+
+def step(
+    key: Array,
+    state: State,
+    model: FeynmanKac,
+    x: Any = None,
+    *,
+    criterion: CriterionLike = DEFAULT_CRITERION,
+    resampler: str | Resampler = "systematic",
+) -> tuple[State, Info]:
+    """Move the particles, multiply their weights by the potential, and resample if ``criterion`` fires.
+
+    The evidence gains the factor sum_i w_i G_i, which keeps it unbiased whether or not the step before
+    resampled. Weights that are NaN, +inf or all zero set ``state.failed_step`` and raise nothing, so
+    the step works under ``jit``, ``vmap`` and ``scan``.
+
+    >>> walk = FeynmanKac(
+    ...     initial=lambda key, n: jnp.zeros(n),
+    ...     move=lambda key, x, y: x + jax.random.normal(key, x.shape),
+    ...     log_potential=lambda previous, x, y: jax.scipy.stats.norm.logpdf(y, x),
+    ... )
+    >>> first, second = jax.random.split(jax.random.key(0))
+    >>> state, info = step(second, init(first, walk, 100_000), walk, 1.0)
+    >>> round(float(state.log_evidence), 1)  # log N(1; 0, 2) = -1.52
+    -1.5
+    """
+    move_key, resample_key = jax.random.split(key)
+    moved = model.move(move_key, state.particles, x)
+    return update(
+        resample_key,
+        state._replace(particles=moved),
+        model.log_potential(state.particles, moved, x),
+        criterion=criterion,
+        resampler=resampler,
+        log_look_ahead=None if model.log_look_ahead is None else model.log_look_ahead(moved, x),
+    )
+
+
+def update(
+    key: Array,
+    state: State,
+    log_potential: Array,
+    *,
+    criterion: CriterionLike,
+    resampler: str | Resampler,
+    log_look_ahead: Array | None = None,
+    force: Array | bool = False,
+) -> tuple[State, Info]:
+    """Reweight, decide and resample: the part of :func:`step` that every sampler shares."""
+    weights = Weights(state.log_weights + _per_particle(log_potential, state, "log_potential"))
+    increment, log_weights = _split_off_mean(weights)
+    guiding, carried = weights, jnp.zeros_like(log_weights)
+    if log_look_ahead is not None:
+        guiding = Weights(log_weights + _per_particle(log_look_ahead, state, "log_look_ahead"))
+
+    gess, fire = decide(criterion, guiding)
+    failed = jnp.isnan(guiding.total[0])
+    fire = (fire | force) & ~failed
+    ancestors, num_unique = ancestors_if(fire, key, guiding, resolve_resampler(resampler))
+    if log_look_ahead is not None:
+        carried = _split_off_mean(guiding)[0] - log_look_ahead[ancestors]
+        increment = jnp.where(failed & jnp.isfinite(increment), np.nan, increment)
+
+    failed_before = state.failed_step >= 0
+    increment = jnp.where(failed_before, 0, increment)  # keeps an evidence of -inf from turning into NaN
+    # Compensated summation: a long series in float32 would otherwise lose the increments' last digits.
+    corrected = increment - state.evidence_rounding
+    log_evidence = state.log_evidence + corrected
+    following = State(
+        particles=jax.tree.map(lambda leaf: take(leaf, ancestors), state.particles),
+        log_weights=jnp.where(fire, carried, log_weights),
+        log_evidence=log_evidence,
+        evidence_rounding=jnp.nan_to_num((log_evidence - state.log_evidence) - corrected, posinf=0, neginf=0),
+        num_steps=state.num_steps + 1,
+        failed_step=jnp.where(failed & ~failed_before, state.num_steps, state.failed_step),
+    )
+    normalised = weights.shifted - jnp.log(weights.total)
+    return following, Info(state.particles, normalised, gess, fire, increment, ancestors, num_unique)
+
+
+def take(values: Array, indices: Array) -> Array:
+    """``values[indices]`` without the wrap-around of negative indices."""
+    return jnp.asarray(values).at[indices].get(mode="clip", wrap_negative_indices=False)
+
+
+def _split_off_mean(weights: Weights) -> tuple[Array, Array]:
+    """The log of the mean weight, and the log-weights relative to it."""
+    peak, log_mean = weights.peak[0], jnp.log(weights.total[0] / weights.n)
+    return jnp.where(peak == -np.inf, -np.inf, peak + log_mean), weights.shifted - log_mean
+
+
+def _per_particle(values: Array, state: State, name: str) -> Array:
+    if jnp.shape(values) != state.log_weights.shape:
+        raise ValueError(f"{name} must have shape {state.log_weights.shape}, got {jnp.shape(values)}")
+    return values
