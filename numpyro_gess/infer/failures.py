@@ -1,0 +1,34 @@
+"""Turning weights that cannot be normalised into an error that names the site."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_gess.measures.weights import Array
+
+
+def site_faults(terms: Mapping[str, Array]) -> dict[str, Array]:
+    """For log-weight terms of shape ``(..., N)``: the shares of particles at NaN, at +inf and at -inf."""
+    return {
+        name: jnp.stack([jnp.isnan(term), term == np.inf, term == -np.inf], -1).mean(-2)
+        for name, term in terms.items()
+    }
+
+
+def failure(faults: Mapping[str, Array], place: str, advice: str = "") -> ValueError:
+    for column, value in enumerate(("NaN", "+inf")):
+        if sites := [repr(name) for name, shares in faults.items() if shares[column] > 0]:
+            return ValueError(f"a weight is {value}{place}, from site {', '.join(sites)}{advice}")
+    if sites := [repr(name) for name, shares in faults.items() if shares[2] > 0]:
+        return ValueError(
+            f"all weights are zero{place}: site {', '.join(sites)} has zero density (log-density -inf) for "
+            "every draw; check the data against its support, or use more draws or a better proposal"
+        )
+    return ValueError(f"the weights are NaN or all zero{place}")
+
+
+def in_run(run: int, num_runs: int) -> str:
+    return f" in run {run}" if num_runs > 1 else ""
