@@ -73,7 +73,7 @@ def run_filter(
         fresh = info.particles.fresh
         record = {
             "history": History(info.gess, info.resampled, info.log_evidence_increment, info.num_unique),
-            "moments": _moments(fresh.values, jnp.exp(info.log_weights)),
+            "moments": _moments(fresh.values, info.weights),
             "data": _first(fresh.observed),
             "paths": (info.ancestors, fresh.values, fresh.output if ending.needs_outputs else None)
             if keep_paths

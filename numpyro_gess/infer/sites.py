@@ -194,7 +194,7 @@ class Pass(Messenger):
             self._store(record.observed, name, value)
         is_float = jnp.issubdtype(value.dtype, jnp.floating) and not is_factor
         if past_the_end is None and not (is_float and self.allow_missing):
-            log_prob = fn.log_prob(value)
+            log_prob, is_nan = fn.log_prob(value), jnp.isnan(value).any()
         else:
             absent = jnp.full(value.shape, False if past_the_end is None else past_the_end)
             if is_float and self.allow_missing:
@@ -202,9 +202,10 @@ class Pass(Messenger):
                 absent |= jax.lax.pmin(jnp.isnan(value).astype(jnp.int32), PARTICLE_AXIS) > 0
             record.has_missing[name] = absent.any()
             log_prob = missing.log_prob_of_present(fn, value, absent)
+            is_nan = (jnp.isnan(value) & ~absent).any()
             value = self._imputed(fn, value, absent)
         if is_float:  # NumPyro's validation would report a NaN observation as zero density
-            log_prob = jnp.where((log_prob == -jnp.inf) & jnp.isnan(value).any(), jnp.nan, log_prob)
+            log_prob = jnp.where((log_prob == -jnp.inf) & is_nan, jnp.nan, log_prob)
         term = jnp.sum(log_prob if msg["scale"] is None else msg["scale"] * log_prob)
         record.log_likelihood[name] = record.log_likelihood.get(name, 0) + term
         return value

@@ -88,7 +88,7 @@ def map_rows(fn: Callable[[Array], Array], rows: Array, name: str) -> Array:
     flat = rows.reshape(-1, rows.shape[-1])
     if xp is np:
         # A function written with jax.numpy must not round float64 input, nor join a trace in progress.
-        with _enable_x64(), jax.ensure_compile_time_eval():
+        with enable_x64(True), jax.ensure_compile_time_eval():
             values = np.array([scalar(row.copy()) for row in flat])
     elif isinstance(rows, jax.core.Tracer):
         values = jax.vmap(scalar)(flat)
@@ -97,9 +97,9 @@ def map_rows(fn: Callable[[Array], Array], rows: Array, name: str) -> Array:
     return values.reshape(*rows.shape[:-1], 1)
 
 
-def _enable_x64() -> Any:
+def enable_x64(enabled: bool) -> Any:
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
-    return home.enable_x64(True)
+    return home.enable_x64(enabled)
 
 
 def linear_form(n: int, evenness: Array) -> Array:

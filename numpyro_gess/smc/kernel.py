@@ -48,7 +48,7 @@ class State(NamedTuple):
 
 
 class Info(NamedTuple):
-    """One step, seen before resampling: use ``particles`` and normalised ``log_weights`` for estimates.
+    """One step, seen before resampling: ``particles`` with normalised ``log_weights`` and ``weights``.
 
     ``gess`` is the value that was decided on (``kish`` beside a plain function). ``ancestors`` is the
     identity, and ``num_unique`` is N, unless ``resampled``.
@@ -56,6 +56,7 @@ class Info(NamedTuple):
 
     particles: Particles
     log_weights: Array
+    weights: Array
     gess: Array
     resampled: Array
     log_evidence_increment: Array
@@ -154,8 +155,8 @@ def update(
         num_steps=state.num_steps + 1,
         failed_step=jnp.where(failed & ~failed_before, state.num_steps, state.failed_step),
     )
-    normalised = weights.shifted - jnp.log(weights.total)
-    return following, Info(state.particles, normalised, gess, fire, increment, ancestors, num_unique)
+    normalised = weights.shifted - jnp.log(weights.total), weights.scaled / weights.total
+    return following, Info(state.particles, *normalised, gess, fire, increment, ancestors, num_unique)
 
 
 def take(values: Array, indices: Array) -> Array:

@@ -65,8 +65,14 @@ class Stream:
         return jnp.arange(start, self._used, dtype=np.uint32).reshape(shape)
 
     def normal(self, shape: tuple[int, ...]) -> Array:
-        u = uniform(self._key, self._row, self._columns(shape), jnp.result_type(float))
-        return math.sqrt(2) * jax.lax.erf_inv(2 * u - 1)
+        columns, dtype = self._columns(shape), jnp.result_type(float)
+        # XLA would recompute the noise inside each of its uses, and per threshold in a sweep. It fuses
+        # nothing across a branch, even one always taken; JAX 0.10 on CPU ignores optimization_barrier.
+        return jax.lax.cond(
+            (jax.random.key_data(self._key)[0] | 1) > 0,
+            lambda: math.sqrt(2) * jax.lax.erf_inv(2 * uniform(self._key, self._row, columns, dtype) - 1),
+            lambda: jnp.zeros(shape, dtype),
+        )
 
     def key(self) -> Array:
         """An ordinary key, for any other distribution."""
