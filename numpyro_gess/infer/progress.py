@@ -41,7 +41,7 @@ def showing(setting: bool | None, description: str, runs: int) -> Iterator[int]:
 
 
 def advance(handle: Array, share_of_a_run: Array | float) -> None:
-    jax.debug.callback(_advance, handle, share_of_a_run)
+    jax.debug.callback(advance_now, handle, share_of_a_run)
 
 
 def advance_every(handle: Array, index: Array, length: int, work_per_index: int, runs: int = 1) -> None:
@@ -51,6 +51,6 @@ def advance_every(handle: Array, index: Array, length: int, work_per_index: int,
         jax.lax.cond((index + 1) % stride == 0, lambda: advance(handle, runs * stride / length), lambda: None)
 
 
-def _advance(handle: Array, amount: Array) -> None:
+def advance_now(handle: Array | int, amount: Array) -> None:
     if (bar := _BARS.get(int(handle))) is not None:
         bar.update(min(float(amount), bar.total - bar.n))

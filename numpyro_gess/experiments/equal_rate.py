@@ -1,0 +1,135 @@
+"""Reading a comparison at equal resampling rates, which is the fair way to compare measures."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from numpyro_gess.stats.canvas import axes_or_new, plain
+
+_BOOTSTRAP_DRAWS = 2000
+
+
+def threshold_for_rate(comparison: xr.Dataset, measure: str, rate: float) -> float:
+    """The threshold at which ``measure`` resamples at a share ``rate`` of the steps.
+
+    It is interpolated between the thresholds of :func:`compare_criteria`; a rate outside theirs is an error.
+
+    >>> rates = xr.DataArray([[0.0, 0.4, 1.0]], {"measure": ["kish"], "threshold": [0.0, 0.5, 1.0]})
+    >>> threshold_for_rate(xr.Dataset({"resampling_rate": rates}), "kish", 0.4)
+    0.5
+    """
+    rates = comparison.resampling_rate.values[_position(comparison, measure)]
+    threshold = float(_interpolate(rates, comparison.threshold.values, np.asarray(rate, float)))
+    if np.isnan(threshold):
+        raise ValueError(
+            f"rate {rate} is outside the rates measured for {measure!r}, {rates.min():.3g} to {rates.max():.3g}; "
+            "widen the grid of thresholds"
+        )
+    return threshold
+
+
+def at_equal_rate(
+    comparison: xr.Dataset,
+    rates: Sequence[float] | float = (0.1, 0.2, 0.5),
+    *,
+    score: str | None = None,
+    baseline: str | None = None,
+    ci_prob: float = 0.95,
+) -> xr.Dataset:
+    """Each measure's ``score`` over the ``baseline``'s (by default the first), at equal resampling rates.
+
+    ``score`` defaults to ``mse`` if there is one, else ``log_evidence_var``. The Dataset has dimensions
+    (measure, rate) and holds ``threshold``, ``score``, ``ratio``, and the ``lower`` and ``upper`` ends of a
+    bootstrap interval that resamples whole runs, so keeps their pairing. Log-scores are interpolated
+    against log-rates; that error is not in the interval. Rates outside those measured give NaN.
+    """
+    if not 0 < ci_prob < 1:
+        raise ValueError(f"ci_prob must lie between 0 and 1, got {ci_prob}")
+    score = _score_name(comparison, score)
+    base = 0 if baseline is None else _position(comparison, baseline)
+    wanted = np.atleast_1d(np.asarray(rates, float))
+    runs = comparison.sizes["run"]
+    shares = np.random.default_rng(0).multinomial(runs, np.full(runs, 1 / runs), _BOOTSTRAP_DRAWS) / runs
+    shares = np.vstack([np.full(runs, 1 / runs), shares])
+    rate_curves, score_curves = (
+        np.tensordot(shares, comparison[f"{name}_by_run"].transpose("run", "measure", "threshold").values, 1)
+        for name in ("resampling_rate", score)
+    )
+    values = np.empty((*rate_curves.shape[:2], wanted.size))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for curve in np.ndindex(values.shape[:2]):
+            logs = np.log(rate_curves[curve]), np.log(score_curves[curve]), np.log(wanted)
+            values[curve] = np.exp(_interpolate(*logs))
+    ratios = values / values[:, base, None]
+    lower, upper = np.quantile(ratios[1:], [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=0)
+    thresholds = [_interpolate(curve, comparison.threshold.values, wanted) for curve in rate_curves[0]]
+    columns = {
+        "threshold": thresholds,
+        "score": values[0],
+        "ratio": ratios[0],
+        "lower": lower,
+        "upper": upper,
+    }
+    return xr.Dataset(
+        {name: (("measure", "rate"), column) for name, column in columns.items()},
+        {"measure": comparison.measure.values, "rate": wanted},
+        {"score": score, "baseline": str(comparison.measure.values[base]), "ci_prob": ci_prob},
+    )
+
+
+def plot_comparison(comparison: xr.Dataset, score: str | None = None, *, ax: Any = None) -> Any:
+    """Plot ``score`` against the resampling rate for each measure, with a band of two standard errors.
+
+    ``score="resampling_rate"`` plots the rate against the threshold instead. Returns the axes.
+    """
+    score, ax = _score_name(comparison, score), axes_or_new(ax)
+    is_rate = score == "resampling_rate"
+    lines = []
+    for index in range(comparison.sizes["measure"]):
+        curve = comparison.isel(measure=index)
+        if not is_rate:  # a log axis has no place for a rate of 0
+            curve = curve.isel(threshold=curve.resampling_rate.values > 0)
+        x, y, error = (
+            curve["threshold" if is_rate else "resampling_rate"],
+            curve[score],
+            2 * curve[f"{score}_se"],
+        )
+        lines += ax.plot(x, y, marker=".", markersize=4)
+        ax.fill_between(x, y - error, y + error, color=lines[-1].get_color(), alpha=0.2, linewidth=0)
+    ax.legend(lines, [plain(name) for name in comparison.measure.values])
+    ax.set(xlabel="threshold" if is_rate else "resampling rate", ylabel=score.replace("_", " "))
+    if not is_rate:
+        ax.set(xscale="log", yscale="log")
+    return ax
+
+
+def _interpolate(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """A monotone cubic through the first y at each distinct finite x; NaN outside."""
+    from scipy.interpolate import PchipInterpolator  # slow to import, and seldom needed
+
+    distinct, first = np.unique(x, return_index=True)
+    finite = np.isfinite(distinct) & np.isfinite(y[first])
+    if finite.sum() < 2:
+        return np.full(at.shape, np.nan)
+    return PchipInterpolator(distinct[finite], y[first][finite], extrapolate=False)(at)
+
+
+def _position(comparison: xr.Dataset, measure: str) -> int:
+    names = [str(name).lower() for name in comparison.measure.values]
+    if str(measure).lower() not in names:
+        raise ValueError(
+            f"the comparison has no measure {measure!r}, only {comparison.measure.values.tolist()}"
+        )
+    return names.index(str(measure).lower())
+
+
+def _score_name(comparison: xr.Dataset, score: str | None) -> str:
+    scores = [str(name) for name in comparison.data_vars if f"{name}_se" in comparison]
+    score = score or ("mse" if "mse" in scores else "log_evidence_var")
+    if score not in scores:
+        raise ValueError(f"the comparison has no score {score!r}, only {scores}")
+    return score

@@ -1,0 +1,125 @@
+"""Replicate filters over measures and thresholds, on common random numbers."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_gess.infer.particle_filter import ParticleFilter
+from numpyro_gess.infer.running import Compiled
+from numpyro_gess.measures import Measure
+from numpyro_gess.measures.base import enable_x64
+from numpyro_gess.measures.weights import Array
+from numpyro_gess.smc import Criterion
+
+Sites: TypeAlias = Mapping[str, Array]
+Scores: TypeAlias = dict[str, np.ndarray]
+
+_PARTICLES_AT_A_TIME = 2**17  # thresholds share noise within a batch, which should still fit in cache
+_NUMPYRO_LOCK = threading.RLock()  # NumPyro's handler stack is global, so one thread traces at a time
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """``case(key)`` gives a run's model arguments and true states; ``exact`` its exact evidence and means."""
+
+    key: Array
+    template: ParticleFilter
+    measures: Mapping[str, Measure]
+    thresholds: np.ndarray
+    case: Callable[[Array], tuple[tuple, Sites | None]]
+    exact: Callable[..., tuple[float, Sites]] | None
+    replicates: int
+    model_kwargs: Mapping[str, Any]
+
+    def runs(self, indices: Iterable[int]) -> Iterator[Scores]:
+        """Each run's scores, of shape (measure, threshold, replicate), in order, using all cores and devices."""
+        devices, x64 = jax.local_devices(), jax.config.read("jax_enable_x64")
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        workers = max(len(devices), cores if devices[0].platform == "cpu" else 1)
+
+        def work(position: int, index: int) -> Scores:
+            with enable_x64(x64):  # the setting is per thread
+                return self._run(index, devices[position % len(devices)])
+
+        pool = ThreadPoolExecutor(workers)
+        try:
+            for future in [pool.submit(work, *task) for task in enumerate(indices)]:
+                yield future.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _run(self, index: int, device: Any) -> Scores:
+        data_key, filter_key = jax.random.split(jax.random.fold_in(self.key, index))
+        with _NUMPYRO_LOCK:
+            args, truth = self.case(data_key)
+            log_evidence, means = self.exact(*args) if self.exact else (None, None)
+        targets = {name: dict(sites) for name, sites in (("mse", truth), ("mse_to_exact", means)) if sites}
+        inputs = jax.device_put((filter_key, targets), device)
+        rows = [
+            jax.device_get(self._compiled(inputs, args, dict(self.model_kwargs), measure=measure))
+            for measure in self.measures.values()
+        ]
+        scores = {name: np.stack([row[name] for row in rows]).astype(float) for name in rows[0]}
+        failed_step = scores.pop("failed_step")
+        for measure, threshold, replicate in np.argwhere(failed_step >= 0)[:1]:
+            raise ValueError(
+                f"the weights became NaN or all zero at step {failed_step[measure, threshold, replicate]:.0f} of run "
+                f"{index}, with {list(self.measures)[measure]} at threshold {self.thresholds[threshold]:g}; "
+                "ParticleFilter.run names the site"
+            )
+        if log_evidence is not None:
+            scores["log_evidence_mse"] = (scores["log_evidence"] - float(log_evidence)) ** 2
+        return scores
+
+    @cached_property
+    def _compiled(self) -> Compiled:
+        return Compiled(self._scores)
+
+    def _scores(self, inputs: Any, args: tuple, kwargs: dict, *, measure: Measure) -> dict[str, Array]:
+        key, targets = inputs
+
+        def score(replicate: Array, threshold: Array) -> dict[str, Array]:
+            sampler = replace(self.template, criterion=Criterion(measure, threshold))
+            result = sampler.run(jax.random.fold_in(key, replicate), *args, **kwargs)
+            return {
+                "resampling_rate": result.history.resampled.mean(),
+                "log_evidence": result.log_evidence,
+                "failed_step": result.failed_step,
+                **{name: _mean_squared_error(result.filtered_mean, sites) for name, sites in targets.items()},
+            }
+
+        count = len(self.thresholds)
+        batches = min(-(-count * self.template.num_particles // _PARTICLES_AT_A_TIME), count)
+        grid = np.pad(self.thresholds, (0, -count % batches)).reshape(batches, -1)
+
+        def replicate_scores(replicate: Array) -> Any:
+            return jax.lax.map(jax.vmap(partial(score, replicate)), jnp.asarray(grid))
+
+        with _NUMPYRO_LOCK:
+            scores = jax.lax.map(replicate_scores, jnp.arange(self.replicates))
+        return jax.tree.map(lambda leaf: leaf.reshape(self.replicates, -1)[:, :count].T, scores)
+
+
+def _mean_squared_error(estimates: Sites, targets: Sites) -> Array:
+    for name, target in targets.items():
+        if name not in estimates or estimates[name].shape != target.shape:
+            shapes = {site: values.shape for site, values in estimates.items()}
+            raise ValueError(f"the true {name!r} has shape {target.shape}, but the filter estimates {shapes}")
+    return jnp.concatenate([((estimates[name] - x) ** 2).ravel() for name, x in targets.items()]).mean()
+
+
+def sorted_thresholds(thresholds: Sequence[float] | Array) -> np.ndarray:
+    grid = np.unique(np.asarray(thresholds, float))
+    if grid.size == 0 or not np.all((grid >= 0) & (grid <= 1)):
+        raise ValueError(f"thresholds must be one or more shares of N between 0 and 1, got {thresholds}")
+    return grid
