@@ -1,13 +1,42 @@
 """Generalised effective sample sizes, importance sampling and SMC for NumPyro and ArviZ."""
 
-from numpyro_gess import measures, smc
+from numpyro_gess import experiments, measures, smc, stats
+from numpyro_gess.experiments import compare_criteria
 from numpyro_gess.infer.importance import ImportanceSampler
 from numpyro_gess.infer.particle_filter import ParticleFilter
 from numpyro_gess.infer.results import from_samples
 from numpyro_gess.infer.reweight import reweight
 from numpyro_gess.infer.tempering import TemperedSMC
 from numpyro_gess.measures import classify, default_threshold, register_measure
-from numpyro_gess.measures.evaluate import array_gess as gess
 from numpyro_gess.smc import Criterion
+from numpyro_gess.stats.labelled import gess, loo_gess
+from numpyro_gess.stats.plots import plot_growth, plot_history, plot_lorenz, plot_profile
+from numpyro_gess.stats.tables import summary
+from numpyro_gess.stats.verdict import diagnose
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Criterion",
+    "ImportanceSampler",
+    "ParticleFilter",
+    "TemperedSMC",
+    "classify",
+    "compare_criteria",
+    "default_threshold",
+    "diagnose",
+    "experiments",
+    "from_samples",
+    "gess",
+    "loo_gess",
+    "measures",
+    "plot_growth",
+    "plot_history",
+    "plot_lorenz",
+    "plot_profile",
+    "register_measure",
+    "reweight",
+    "smc",
+    "stats",
+    "summary",
+]

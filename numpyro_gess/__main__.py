@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import sys
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -22,9 +21,7 @@ def _numbers(text: str) -> list[float]:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        "python -m numpyro_gess", description="Generalised effective sample sizes."
-    )
+    parser = argparse.ArgumentParser("python -m numpyro_gess", description="Generalised effective sample sizes.")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("demo", help="judge an SVI guide, and filter the Nile series")
     summary = commands.add_parser("summary", help="print the verdict and the weighted table of a netCDF file")
@@ -33,9 +30,7 @@ def _parser() -> argparse.ArgumentParser:
     studies = reproduce.add_subparsers(dest="study", required=True)
     for name, module in _STUDIES.items():
         study = studies.add_parser(name, help=module.__doc__)
-        study.add_argument(
-            "--out", type=Path, required=True, help="folder for results; a run in it is resumed"
-        )
+        study.add_argument("--out", type=Path, required=True, help="folder for results; a run in it is resumed")
         study.add_argument("--full", action="store_true", help="the paper's size")
         study.add_argument("--runs", type=int, help="number of replicates")
         study.add_argument("--seed", type=int, default=0)
@@ -49,9 +44,6 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     options = vars(_parser().parse_args(argv))
     command = options.pop("command")
-    warnings.filterwarnings(
-        "ignore", r"\s*ArviZ is undergoing", FutureWarning
-    )  # 0.23 announces 1.0 on import
     try:
         if command == "demo":
             demo.run()
@@ -64,10 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("error:", *str(error).split(), file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print(
-            "interrupted" + ("; repeat the command to resume" if command == "reproduce" else ""),
-            file=sys.stderr,
-        )
+        print("interrupted" + ("; repeat the command to resume" if command == "reproduce" else ""), file=sys.stderr)
         return 130
     return 0
 

@@ -111,6 +111,4 @@ def tabulate(sweep: Sweep, scores: Scores, same_data: bool) -> xr.Dataset:
         variables[f"{name}_se"] = dims, by_run[name].std(0, ddof=1) / np.sqrt(runs)
         variables[f"{name}_by_run"] = ("run", *dims), by_run[name]
     coords = {"measure": list(sweep.measures), "threshold": sweep.thresholds}
-    return xr.Dataset(
-        variables, coords, {"gess_schema": SCHEMA, "num_particles": sweep.template.num_particles}
-    )
+    return xr.Dataset(variables, coords, {"gess_schema": SCHEMA, "num_particles": sweep.template.num_particles})

@@ -1,0 +1,71 @@
+"""The demo: an SVI guide judged by importance sampling, and the Nile filtered under two criteria."""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+from numpyro.contrib.control_flow import scan
+from numpyro.infer import SVI, Trace_ELBO
+from numpyro.infer.autoguide import AutoNormal
+
+from numpyro_gess.experiments.datasets import NILE, SCHOOL_EFFECTS, SCHOOL_ERRORS
+from numpyro_gess.experiments.models import kalman
+from numpyro_gess.infer.importance import ImportanceSampler
+from numpyro_gess.infer.particle_filter import ParticleFilter
+from numpyro_gess.measures.weights import Array
+from numpyro_gess.smc import Criterion
+
+_FIRST_VARIANCE, _LEVEL_VARIANCE, _FLOW_VARIANCE = 1e7, 1469.1, 15099.0
+_PARTICLES, _RUNS = 10_000, 20
+
+
+def eight_schools(errors: Array, effects: Array) -> None:
+    mu = numpyro.sample("mu", dist.Normal(0, 5))
+    tau = numpyro.sample("tau", dist.HalfCauchy(5))
+    with numpyro.plate("school", len(errors)):
+        theta = numpyro.deterministic("theta", mu + tau * numpyro.sample("z", dist.Normal()))
+        numpyro.sample("effect", dist.Normal(theta, errors), obs=effects)
+
+
+def local_level(flow: Array) -> None:
+    def step(previous: tuple[Array, Array], flow_t: Array) -> tuple[tuple[Array, float], None]:
+        level = numpyro.sample("level", dist.Normal(previous[0], jnp.sqrt(previous[1])))
+        numpyro.sample("flow", dist.Normal(level, math.sqrt(_FLOW_VARIANCE)), obs=flow_t)
+        return (level, _LEVEL_VARIANCE), None
+
+    scan(step, (0.0, _FIRST_VARIANCE), flow)
+
+
+def run() -> None:
+    fit_key, weigh_key, filter_key = jax.random.split(jax.random.key(0), 3)
+    print("Eight schools: a mean-field guide, fitted by SVI and judged by importance sampling\n")
+    data, guide = (SCHOOL_ERRORS, SCHOOL_EFFECTS), AutoNormal(eight_schools)
+    fit = SVI(eight_schools, guide, numpyro.optim.Adam(0.01), Trace_ELBO(8)).run(
+        fit_key, 3000, *data, progress_bar=False
+    )
+    sampler = ImportanceSampler(eight_schools, guide, params=fit.params, num_samples=10_000, progress_bar=False)
+    sampler.run(weigh_key, *data).print_summary(["mu", "tau", "theta"])
+
+    print(f"\n\nThe Nile, 1871-1970: a local level, {_RUNS} filters of {_PARTICLES} particles per criterion\n")
+    rows = {}
+    for measure in ("kish", "inv_max"):
+        nile = ParticleFilter(
+            local_level, num_particles=_PARTICLES, criterion=Criterion(measure), num_runs=_RUNS, progress_bar=False
+        ).run(filter_key, NILE)
+        log_evidence = np.asarray(nile.log_evidence, float)
+        rows[measure] = {
+            "threshold": float(nile.threshold[0]),
+            "resampling rate": float(nile.history.resampled.mean()),
+            "log-evidence": log_evidence.mean(),
+            "standard error": log_evidence.std(ddof=1) / math.sqrt(_RUNS),
+        }
+    rows["Kalman (exact)"] = {"log-evidence": kalman(NILE, 1.0, _FIRST_VARIANCE, _LEVEL_VARIANCE, _FLOW_VARIANCE)[0]}
+    print(pd.DataFrame(rows).T.to_string(float_format="{:.4f}".format, na_rep=""))
+    print("\nThe level in 1970, under inv_max\n")
+    nile.print_summary()

@@ -67,13 +67,7 @@ def at_equal_rate(
     ratios = values / values[:, base, None]
     lower, upper = np.quantile(ratios[1:], [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=0)
     thresholds = [_interpolate(curve, comparison.threshold.values, wanted) for curve in rate_curves[0]]
-    columns = {
-        "threshold": thresholds,
-        "score": values[0],
-        "ratio": ratios[0],
-        "lower": lower,
-        "upper": upper,
-    }
+    columns = {"threshold": thresholds, "score": values[0], "ratio": ratios[0], "lower": lower, "upper": upper}
     return xr.Dataset(
         {name: (("measure", "rate"), column) for name, column in columns.items()},
         {"measure": comparison.measure.values, "rate": wanted},
@@ -93,11 +87,7 @@ def plot_comparison(comparison: xr.Dataset, score: str | None = None, *, ax: Any
         curve = comparison.isel(measure=index)
         if not is_rate:  # a log axis has no place for a rate of 0
             curve = curve.isel(threshold=curve.resampling_rate.values > 0)
-        x, y, error = (
-            curve["threshold" if is_rate else "resampling_rate"],
-            curve[score],
-            2 * curve[f"{score}_se"],
-        )
+        x, y, error = (curve["threshold" if is_rate else "resampling_rate"], curve[score], 2 * curve[f"{score}_se"])
         lines += ax.plot(x, y, marker=".", markersize=4)
         ax.fill_between(x, y - error, y + error, color=lines[-1].get_color(), alpha=0.2, linewidth=0)
     ax.legend(lines, [plain(name) for name in comparison.measure.values])
@@ -121,9 +111,7 @@ def _interpolate(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:
 def _position(comparison: xr.Dataset, measure: str) -> int:
     names = [str(name).lower() for name in comparison.measure.values]
     if str(measure).lower() not in names:
-        raise ValueError(
-            f"the comparison has no measure {measure!r}, only {comparison.measure.values.tolist()}"
-        )
+        raise ValueError(f"the comparison has no measure {measure!r}, only {comparison.measure.values.tolist()}")
     return names.index(str(measure).lower())
 
 

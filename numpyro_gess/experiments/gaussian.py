@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -64,9 +65,7 @@ def simulate(key: Array, n: int, mean: float, sd: float, replicates: int) -> dic
     return {name: float(value) / n for name, value in row.items()}
 
 
-def reproduce(
-    out: Path, *, full: bool = False, seed: int = 0, runs: int | None = None, s2_mean: float = 1.0
-) -> None:
+def reproduce(out: Path, *, full: bool = False, seed: int = 0, runs: int | None = None, s2_mean: float = 1.0) -> None:
     """Write Figures 3 to 5, their table, and the measures that come closest to each theoretical curve."""
     if runs is not None and runs < 2:
         raise ValueError(f"--runs must be at least 2, for a variance; got {runs}")
@@ -80,9 +79,7 @@ def reproduce(
             yield {name: np.asarray(value) for name, value in row.items()}
 
     units = workspace.units("gaussian", len(design), compute)
-    table = design.join(
-        pd.DataFrame([{name: float(value) for name, value in unit.items()} for unit in units])
-    )
+    table = design.join(pd.DataFrame([{name: float(value) for name, value in unit.items()} for unit in units]))
     workspace.write_table("gaussian", table)
     workspace.write_dataset("gaussian", table.astype({"setting": object}).rename_axis("proposal").to_xarray())
     figures = {
@@ -94,7 +91,7 @@ def reproduce(
         "gaussian_closest", pd.DataFrame([_closest(*c) for curves in figures.values() for c in curves])
     )
     for name, curves in figures.items():
-        workspace.write_figure(name, 2, 2, lambda axes, curves=curves: _draw(axes, curves))
+        workspace.write_figure(name, 2, 2, partial(_draw, curves=curves))
 
 
 Curve = tuple[str, str, str, pd.DataFrame]  # title, swept column, theoretical column, rows
@@ -107,9 +104,7 @@ def _curves(table: pd.DataFrame, *settings: str) -> list[Curve]:
             over_means = table[table.setting.isin(["S1", "S4"]) & (table.n >= 1000)]
             over_sizes = table[(table.setting == "S3") & table["mean"].isin([0.3, 1.0])]
             curves += [(f"S4, N = {n}", "mean", "a_ess", rows) for n, rows in over_means.groupby("n")]
-            curves += [
-                (f"S4, mean {mean:g}", "n", "a_ess", rows) for mean, rows in over_sizes.groupby("mean")
-            ]
+            curves += [(f"S4, mean {mean:g}", "n", "a_ess", rows) for mean, rows in over_sizes.groupby("mean")]
             continue
         for value, rows in table[table.setting == setting].groupby("mean" if setting == "S3" else "n"):
             title = f"S3, mean {value:g}" if setting == "S3" else f"{setting}, N = {value}"
@@ -122,11 +117,7 @@ def _closest(title: str, swept: str, theory: str, rows: pd.DataFrame) -> dict[st
     """Root-mean-square distances from the theoretical curve."""
     distance = (rows[[*DEFAULT_MEASURES, *_HUGGINS_ROY]].sub(rows[theory], axis=0) ** 2).mean() ** 0.5
     named, orders = distance[list(DEFAULT_MEASURES)], distance[list(_HUGGINS_ROY)]
-    best = {
-        "best_measure": named.idxmin(),
-        "best_order": orders.idxmin(),
-        "best_order_distance": orders.min(),
-    }
+    best = {"best_measure": named.idxmin(), "best_order": orders.idxmin(), "best_order_distance": orders.min()}
     return {"curve": title, "theory": theory, **best, **named}
 
 
@@ -134,15 +125,11 @@ def _draw(axes: np.ndarray, curves: list[Curve]) -> None:
     for ax, (title, swept, theory, rows) in zip(axes, curves, strict=True):
         for name in DEFAULT_MEASURES:
             ax.plot(rows[swept], rows[name], marker=".", linewidth=1, label=name)
-        shown = {"ess_mse": ["ess_mse"], "a_ess": ["ess_var", "a_ess"], "ess_var": ["ess_var", "ess_mse"]}[
-            theory
-        ]
+        shown = {"ess_mse": ["ess_mse"], "a_ess": ["ess_var", "a_ess"], "ess_var": ["ess_var", "ess_mse"]}[theory]
         for name in shown:
             style = {"ess_var": "-", "ess_mse": "--", "a_ess": ":"}[name]
             ax.plot(rows[swept], rows[name], color="black", linestyle=style, label=name)
         label = "N" if swept == "n" else f"proposal {swept}"
         ax.set(title=title, xlabel=label, ylabel="ESS / N", xscale="log" if swept == "n" else "linear")
         ax.set_ylim(0, min(max(ax.get_ylim()[1], 1.05), 1.6))
-    axes[0].figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=8, fontsize="small"
-    )
+    axes[0].figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=8, fontsize="small")

@@ -79,10 +79,7 @@ def kalman(
         spread = variance + observation_variance
         log_evidence += np.log(_normal_density(y_t, mean, spread)).sum()
         means[t] = mean + variance / spread * (y_t - mean)
-        mean, variance = (
-            decay * means[t],
-            decay**2 * variance * observation_variance / spread + state_variance,
-        )
+        mean, variance = (decay * means[t], decay**2 * variance * observation_variance / spread + state_variance)
     return float(log_evidence), {"x": means}
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,7 @@ from numpyro_gess.measures import DEFAULT_MEASURES
 from numpyro_gess.measures.evaluate import array_gess
 
 SIZES = (50, 200, 1000, 5000)
-PAIR_DENSITIES = {
+PAIR_DENSITIES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "inv_max": lambda e: 2 / e**2,
     "t2": np.ones_like,
     "kish": lambda e: 1 / (e**2 * np.sqrt(2 / e - 1)),  # the paper prints twice this, which integrates to 2
@@ -39,9 +39,7 @@ def reproduce(out: Path, *, full: bool = False, seed: int = 0, runs: int | None 
     workspace = Workspace(out, "simplex", {"seed": seed, "runs": runs})
 
     def compute(indices: list[int]) -> Iterator[Unit]:
-        return (
-            simulate(np.random.default_rng([seed, SIZES[index]]), SIZES[index], runs) for index in indices
-        )
+        return (simulate(np.random.default_rng([seed, SIZES[index]]), SIZES[index], runs) for index in indices)
 
     units = workspace.units("simplex", len(SIZES), compute)
     shares = xr.DataArray(

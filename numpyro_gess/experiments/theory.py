@@ -75,17 +75,11 @@ def theoretical_ess(
     if not np.isfinite(replicates).all():
         raise ValueError("an estimate is NaN or infinite: h is, or all the weights of a replicate are zero")
 
-    columns: dict[str, Any] = {
-        "gess": ("measure", gess.mean(1)),
-        "gess_se": ("measure", _standard_error(gess.T)),
-    }
+    columns: dict[str, Any] = {"gess": ("measure", gess.mean(1)), "gess_se": ("measure", _standard_error(gess.T))}
     scatter = (replicates - replicates.mean(0)) ** 2 * num_replicates / (num_replicates - 1)
     for name, squares in (("ess_var", scatter), ("ess_mse", (replicates - mean) ** 2)):
         ess = variance / squares.mean(0)
-        columns[name], columns[f"{name}_se"] = (
-            ("h", ess),
-            ("h", ess * _standard_error(squares) / squares.mean(0)),
-        )
+        columns[name], columns[f"{name}_se"] = (("h", ess), ("h", ess * _standard_error(squares) / squares.mean(0)))
     result = xr.Dataset(columns, {"measure": list(by_name)})
     return result.squeeze("h") if result.sizes["h"] == 1 else result
 

@@ -66,33 +66,20 @@ def _parts(full: bool) -> list[_Part]:
     return [
         _Part("volatility", *volatility, None, ("kish", "inv_max"), 3000, runs, grid),
         _Part(
-            "volatility_measures",
-            *volatility,
-            models.exact_volatility,
-            DEFAULT_MEASURES,
-            500,
-            sharp_runs,
-            _COARSE_GRID,
+            "volatility_measures", *volatility, models.exact_volatility, DEFAULT_MEASURES, 500, sharp_runs, _COARSE_GRID
         ),
         _Part("ten_dimensional", *ten, DEFAULT_MEASURES, 100, sharp_runs, _COARSE_GRID),
     ]
 
 
 def reproduce(
-    out: Path,
-    *,
-    full: bool = False,
-    seed: int = 0,
-    runs: int | None = None,
-    thresholds: Sequence[float] | None = None,
+    out: Path, *, full: bool = False, seed: int = 0, runs: int | None = None, thresholds: Sequence[float] | None = None
 ) -> None:
     """Write Figure 6 and its tables, then all six measures on the same model and on a harder one."""
     if runs is not None and runs < 2:
         raise ValueError(f"--runs must be at least 2, for standard errors; got {runs}")
     parts = [
-        part._replace(
-            runs=runs or part.runs, thresholds=sorted_thresholds(thresholds or part.thresholds).tolist()
-        )
+        part._replace(runs=runs or part.runs, thresholds=sorted_thresholds(thresholds or part.thresholds).tolist())
         for part in _parts(full)
     ]
     sizes = {field: [getattr(part, field) for part in parts] for field in ("length", "runs", "thresholds")}
@@ -114,14 +101,11 @@ def reproduce(
 
 def _write(workspace: Workspace, name: str, comparison: xr.Dataset) -> None:
     scores = _SHARP_SCORES if "mse_to_exact" in comparison else ("mse",)
-    columns = [
-        f"{score}{se}" for score in dict.fromkeys(("resampling_rate", "mse", *scores)) for se in ("", "_se")
-    ]
+    columns = [f"{score}{se}" for score in dict.fromkeys(("resampling_rate", "mse", *scores)) for se in ("", "_se")]
     workspace.write_table(name, comparison[columns].to_dataframe(["measure", "threshold"]).reset_index())
     workspace.write_dataset(name, comparison)
     ratios = {
-        score: at_equal_rate(comparison, _RATES, score=score).to_dataframe(["measure", "rate"])
-        for score in scores
+        score: at_equal_rate(comparison, _RATES, score=score).to_dataframe(["measure", "rate"]) for score in scores
     }
     workspace.write_table(f"{name}_equal_rate", pd.concat(ratios, names=["quantity"]).reset_index())
 

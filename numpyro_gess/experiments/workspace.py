@@ -53,17 +53,11 @@ class Workspace:
                 unit = dict(archive)
             header = json.loads(str(unit.pop("_header")))
         except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile) as error:
-            raise ValueError(
-                f"checkpoint {path} is damaged ({error}); delete it to have it recomputed"
-            ) from None
+            raise ValueError(f"checkpoint {path} is damaged ({error}); delete it to have it recomputed") from None
         if header["format"] != CHECKPOINT_FORMAT:
-            raise ValueError(
-                f"checkpoint {path} has format {header['format']}; upgrade numpyro-gess to read it"
-            )
+            raise ValueError(f"checkpoint {path} has format {header['format']}; upgrade numpyro-gess to read it")
         saved = header["settings"]
-        if changed := [
-            name for name in {**saved, **self._settings} if saved.get(name) != self._settings.get(name)
-        ]:
+        if changed := [name for name in {**saved, **self._settings} if saved.get(name) != self._settings.get(name)]:
             raise ValueError(
                 f"{self.folder} holds a run with other settings ({', '.join(changed)}); "
                 "repeat its settings to resume, or choose another --out"
@@ -81,10 +75,7 @@ class Workspace:
 
     def write_figure(self, name: str, rows: int, columns: int, draw: Callable[[np.ndarray], None]) -> None:
         if importlib.util.find_spec("matplotlib") is None:
-            print(
-                f"{name}.png needs matplotlib: install the 'plot' extra and repeat the command",
-                file=sys.stderr,
-            )
+            print(f"{name}.png needs matplotlib: install the 'plot' extra and repeat the command", file=sys.stderr)
             return
         from matplotlib.figure import Figure
 

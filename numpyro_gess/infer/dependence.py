@@ -38,18 +38,14 @@ class Traced:
 
     def passes_through(self, *, argument: int, output: Callable[[Any], Any]) -> list[bool]:
         """For each leaf of an argument, whether it comes out unchanged at the same place of ``output``."""
-        pairs = zip(
-            jax.tree.leaves(self._inputs[argument]), jax.tree.leaves(output(self._outputs)), strict=True
-        )
+        pairs = zip(jax.tree.leaves(self._inputs[argument]), jax.tree.leaves(output(self._outputs)), strict=True)
         return [before is after for before, after in pairs]
 
 
 def trace(fn: Callable[..., Any], *args: Any, n: int) -> Traced:
     """Trace ``fn`` for one of ``n`` particles."""
     # A new function each time, because JAX would skip the side effects of one that it has traced before.
-    closed, shapes = jax.make_jaxpr(lambda *a: fn(*a), axis_env=[(PARTICLE_AXIS, n)], return_shape=True)(
-        *args
-    )
+    closed, shapes = jax.make_jaxpr(lambda *a: fn(*a), axis_env=[(PARTICLE_AXIS, n)], return_shape=True)(*args)
     jaxpr = closed.jaxpr
     inputs = jax.tree.unflatten(jax.tree.structure(args), jaxpr.invars)
     outputs = jax.tree.unflatten(jax.tree.structure(shapes), jaxpr.outvars)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from numpyro_gess.infer import proposals
-from numpyro_gess.infer.sites import Record, total
+from numpyro_gess.infer.sites import total
 from numpyro_gess.infer.state_space import Program, Stepped, take_apart
 from numpyro_gess.measures.inputs import warn
 from numpyro_gess.measures.weights import Array
@@ -60,22 +60,16 @@ class Dynamics:
         if guide is not None:
             self._guide = take_apart(guide, guide_key, n, statics.guide if statics else {})
             proposed = {name: self._guide.before.values[name] for name in self._guide.static_latents}
-            step_shapes = {
-                name: self._guide.one_step.record.values[name] for name in self._guide.step_latents
-            }
+            step_shapes = {name: self._guide.one_step.record.values[name] for name in self._guide.step_latents}
             self._follower = take_apart(guide, guide_key, n, proposed, step_shapes)
             log_q = proposals.guide_log_densities(self._guide.before)
         self.model = take_apart(model, model_key, n, statics.model if statics else proposed, step_shapes)
         self._check(given={*proposed, *step_shapes})
 
-        self.statics = Statics(
-            {name: self.model.before.values[name] for name in self.model.static_latents}, proposed
-        )
+        self.statics = Statics({name: self.model.before.values[name] for name in self.model.static_latents}, proposed)
         self._first_terms = {} if statics else proposals.weight_terms(self.model.before, log_q)
         self.feynman_kac = FeynmanKac(
-            initial=lambda key, n: Particles(
-                self.model.carry, self._guide and self._guide.carry, jnp.arange(n)
-            ),
+            initial=lambda key, n: Particles(self.model.carry, self._guide and self._guide.carry, jnp.arange(n)),
             move=self._move,
             log_potential=lambda previous, moved, t: jnp.broadcast_to(total(moved.fresh.terms), (n,)),
             log_look_ahead=look_ahead and self._log_look_ahead,
@@ -85,18 +79,14 @@ class Dynamics:
         model, guide = self.model, self._guide
         for name, site in {**model.static_latents, **model.step_latents}.items():
             if site.is_improper and name not in given:
-                warn(
-                    f"site {name!r} is masked out, which makes it flat; the filter draws it from its distribution"
-                )
+                warn(f"site {name!r} is masked out, which makes it flat; the filter draws it from its distribution")
         if guide is None:
             return
         if guide.length != model.length:
             raise ValueError(f"the guide's scan has {guide.length} steps, and the model's has {model.length}")
         for name, site in {**guide.static_latents, **guide.step_latents}.items():
             if site.is_delta:
-                raise ValueError(
-                    f"the guide puts a point mass (Delta) on {name!r}; a proposal needs a density"
-                )
+                raise ValueError(f"the guide puts a point mass (Delta) on {name!r}; a proposal needs a density")
         proposals.check_guide(model.static_latents, guide.static_latents)
         proposals.check_guide(model.step_latents, guide.step_latents)
 
@@ -111,9 +101,7 @@ class Dynamics:
         fresh = Fresh(stepped.record.values, stepped.record.observed, stepped.output, terms)
         return Particles(stepped.carry, guide_carry, particles.lineage, fresh)
 
-    def _guided_move(
-        self, key: Array, particles: Particles, t: Array
-    ) -> tuple[Stepped, Any, dict[str, Array]]:
+    def _guided_move(self, key: Array, particles: Particles, t: Array) -> tuple[Stepped, Any, dict[str, Array]]:
         """A guide that reads a missing observation proposes NaN; the prior then stands in at that site."""
         assert self._guide is not None and self._follower is not None
         guide_key, model_key = jax.random.split(key)
@@ -126,9 +114,7 @@ class Dynamics:
         record = stepped.record
         was_missing = total(record.has_missing) > 0
         for name in given:
-            log_q[name] = jnp.where(
-                usable[name], log_q[name], jnp.where(was_missing, record.log_prior[name], jnp.nan)
-            )
+            log_q[name] = jnp.where(usable[name], log_q[name], jnp.where(was_missing, record.log_prior[name], jnp.nan))
         # The guide's own carry must follow the values that were used.
         used = {name: record.values[name].astype(given[name].dtype) for name in given}
         always = dict.fromkeys(given, jnp.ones(self.n, bool))

@@ -13,8 +13,7 @@ from numpyro_gess.measures.weights import Array
 def site_faults(terms: Mapping[str, Array]) -> dict[str, Array]:
     """For log-weight terms of shape ``(..., N)``: the shares of particles at NaN, at +inf and at -inf."""
     return {
-        name: jnp.stack([jnp.isnan(term), term == np.inf, term == -np.inf], -1).mean(-2)
-        for name, term in terms.items()
+        name: jnp.stack([jnp.isnan(term), term == np.inf, term == -np.inf], -1).mean(-2) for name, term in terms.items()
     }
 
 

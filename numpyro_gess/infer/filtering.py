@@ -80,15 +80,11 @@ def run_filter(
             else None,
             "faults": failures.site_faults(fresh.terms) if diagnose else {},
         }
-        last = _Last(
-            info.particles.carry, info.particles.lineage, fresh.values, info.log_weights, info.ancestors
-        )
+        last = _Last(info.particles.carry, info.particles.lineage, fresh.values, info.log_weights, info.ancestors)
         return (state._replace(particles=state.particles._replace(fresh=None)), last), record
 
     values = jax.tree.map(lambda leaf: jnp.zeros((n, *leaf.shape), leaf.dtype), model.one_step.record.values)
-    blank = _Last(
-        state.particles.carry, state.particles.lineage, values, state.log_weights, jnp.zeros(n, np.int32)
-    )
+    blank = _Last(state.particles.carry, state.particles.lineage, values, state.log_weights, jnp.zeros(n, np.int32))
     (state, last), steps = jax.lax.scan(advance, (state, blank), (keys, times))
 
     values, outputs, origin = last.values, None, None
@@ -96,9 +92,7 @@ def run_filter(
         origin, (values, outputs) = _trace_back(*steps["paths"])
         origin = previous.last_ancestors[origin] if previous else None
     statics = jax.tree.map(lambda leaf: take(leaf, last.lineage), model.before.values)
-    after = ending.run(
-        ending_key, {name: statics[name] for name in model.static_latents}, last.carry, outputs
-    )
+    after = ending.run(ending_key, {name: statics[name] for name in model.static_latents}, last.carry, outputs)
 
     history: History = steps["history"]
     log_weights, log_evidence, failed_step = last.log_weights, state.log_evidence, state.failed_step
@@ -107,11 +101,7 @@ def run_filter(
         log_weights = log_weights + total(after.log_likelihood)
         gain = jnp.where(failed_step < 0, jax.nn.logsumexp(log_weights), 0)
         gain = jnp.where(gain == np.inf, np.nan, gain)
-        log_weights, log_evidence, increments = (
-            log_weights - gain,
-            log_evidence + gain,
-            increments.at[-1].add(gain),
-        )
+        log_weights, log_evidence, increments = (log_weights - gain, log_evidence + gain, increments.at[-1].add(gain))
         failed_step = jnp.where(jnp.isfinite(gain), failed_step, state.num_steps)
     result = FilterResult(
         samples={**statics, **values, **after.values},
@@ -133,9 +123,7 @@ def run_filter(
     if continuous := [name for name in model.persistent if not model.static_latents[name].is_discrete]:
         family_weights = jnp.zeros(n).at[last.lineage].add(jnp.exp(log_weights))
         survivors = dict.fromkeys(continuous, 1 / jnp.sum(family_weights**2))
-    return Run(
-        result, steps["data"], origin, steps["faults"], failures.site_faults(after.log_likelihood), survivors
-    )
+    return Run(result, steps["data"], origin, steps["faults"], failures.site_faults(after.log_likelihood), survivors)
 
 
 class _Last(NamedTuple):

@@ -33,9 +33,7 @@ def warn_of_unset_params(guide: Any, params: Mapping[str, Any] | None, unset: li
         warn(f"params has no value for {sorted(set(unset))}, so the guide uses their initial values")
 
 
-def prepare(
-    guide: Any, params: dict[str, Any], args: tuple, kwargs: dict, eager: bool
-) -> tuple[Array, Array] | None:
+def prepare(guide: Any, params: dict[str, Any], args: tuple, kwargs: dict, eager: bool) -> tuple[Array, Array] | None:
     """Set up an autoguide, and return the mean and Cholesky factor of a Laplace approximation."""
     if isinstance(guide, AutoGuide) and guide.prototype_trace is None:
         # An autoguide keeps what it first sees, which must not be a tracer.
@@ -48,9 +46,7 @@ def prepare(
         raise ValueError(f"AutoLaplaceApproximation needs its fitted {mode!r}; pass params=svi_result.params")
     gaussian = guide.get_posterior(params)
     if eager and not np.all(np.diagonal(gaussian.scale_tril) > 0):
-        raise ValueError(
-            f"the Hessian at {mode!r} is singular, so there is no Laplace approximation; use AutoNormal"
-        )
+        raise ValueError(f"the Hessian at {mode!r} is singular, so there is no Laplace approximation; use AutoNormal")
     return gaussian.loc, gaussian.scale_tril
 
 
@@ -58,9 +54,7 @@ def with_gaussian(guide: Any, laplace: tuple[Array, Array] | None) -> Any:
     """A Laplace guide draws its mode while it is fitted; as a proposal it must draw from its Gaussian."""
     if laplace is None:
         return guide
-    return _Redistribute(
-        guide, f"_{guide.prefix}_latent", dist.MultivariateNormal(laplace[0], scale_tril=laplace[1])
-    )
+    return _Redistribute(guide, f"_{guide.prefix}_latent", dist.MultivariateNormal(laplace[0], scale_tril=laplace[1]))
 
 
 class _Redistribute(Messenger):
@@ -74,12 +68,7 @@ class _Redistribute(Messenger):
 
 
 def jacobian_errors(
-    guide: Any,
-    sites: Mapping[str, Latent],
-    model: Mapping[str, Latent],
-    params: dict,
-    args: tuple,
-    kwargs: dict,
+    guide: Any, sites: Mapping[str, Latent], model: Mapping[str, Latent], params: dict, args: tuple, kwargs: dict
 ) -> dict[str, Array]:
     """Whether, at one draw, a hand-written guide's Delta sites lack the Jacobian of their map from its noise."""
     deltas = [name for name, site in sites.items() if site.is_delta and name in model]

@@ -76,9 +76,7 @@ def mutate(
             return (position, energy), state[1] - energy
 
         proposed, log_ratio = each(propose, current, noise, steps, in_first_half)
-        acceptance = jnp.where(
-            jnp.isfinite(proposed[1]), jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0))), 0
-        )
+        acceptance = jnp.where(jnp.isfinite(proposed[1]), jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0))), 0)
         accepted = jax.random.uniform(accept_key, (n,)) < acceptance
         current = jax.tree.map(lambda new, old: jnp.where(accepted, new.T, old.T).T, proposed, current)
         rate = jnp.sum(weights * acceptance)
@@ -91,9 +89,7 @@ def mutate(
         return jax.value_and_grad(lambda z: potential(position + stretch(z, first)))(jnp.zeros_like(position))
 
     start = (positions, *each(evaluate, positions, in_first_half))
-    (end, step_size), rates = jax.lax.scan(
-        one_move, (start, tuning.step_size), jax.random.split(key, num_moves)
-    )
+    (end, step_size), rates = jax.lax.scan(one_move, (start, tuning.step_size), jax.random.split(key, num_moves))
     return end[0], Tuning(step_size, scale), jnp.minimum(rates.mean(), 1)
 
 

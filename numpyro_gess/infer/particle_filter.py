@@ -75,9 +75,7 @@ class ParticleFilter:
         """
         return self._run(key, None, model_args, model_kwargs)
 
-    def extend(
-        self, result: FilterResult, key: Array, /, *model_args: Any, **model_kwargs: Any
-    ) -> FilterResult:
+    def extend(self, result: FilterResult, key: Array, /, *model_args: Any, **model_kwargs: Any) -> FilterResult:
         """Continue ``result`` with model arguments that hold the new data only.
 
         The carry and the static latents go on from ``result``, and the new result covers all steps so
@@ -96,14 +94,10 @@ class ParticleFilter:
         eager = running.is_concrete(inputs, args, kwargs)
         setting = self.progress_bar if eager else False
         with progress.showing(setting, "particle filter", self.num_runs) as bar:
-            run = self._compiled(
-                (*inputs, bar), args, kwargs, eager=eager, ticks=setting is not False, diagnose=False
-            )
+            run = self._compiled((*inputs, bar), args, kwargs, eager=eager, ticks=setting is not False, diagnose=False)
             failed = eager and (np.asarray(run.result.failed_step) >= 0).any()
         if failed:  # the same run again, this time watching each site
-            raise self._failure(
-                self._compiled((*inputs, bar), args, kwargs, eager=True, ticks=False, diagnose=True)
-            )
+            raise self._failure(self._compiled((*inputs, bar), args, kwargs, eager=True, ticks=False, diagnose=True))
         if eager:
             self._warn_if_degenerate(run.static_survivors)
         result = replace(run.result, observed={**run.result.observed, **run.step_data})
@@ -113,9 +107,7 @@ class ParticleFilter:
     def _compiled(self) -> running.Compiled:
         return running.Compiled(self._filter)
 
-    def _filter(
-        self, inputs: Any, args: tuple, kwargs: dict, *, eager: bool, ticks: bool, diagnose: bool
-    ) -> Run:
+    def _filter(self, inputs: Any, args: tuple, kwargs: dict, *, eager: bool, ticks: bool, diagnose: bool) -> Run:
         key, criterion, params, states, bar = inputs
         n = self.num_particles
         model = Program(self.model, args, kwargs, params)
@@ -127,9 +119,7 @@ class ParticleFilter:
             start_key, run_key = jax.random.split(jax.random.fold_in(key, index))
             dynamics = Dynamics(start_key, n, model, guide, self.look_ahead, previous and previous.statics)
             length = dynamics.model.length
-            kept = (memory.size_of(dynamics.model.one_step.record.values) + 4) * (
-                length if self.keep_paths else 1
-            )
+            kept = (memory.size_of(dynamics.model.one_step.record.values) + 4) * (length if self.keep_paths else 1)
             memory.require_memory(
                 kept * n * self.num_runs,
                 f"{n * self.num_runs:,} particles{f' with paths of {length:,} steps' if self.keep_paths else ''}",
@@ -159,18 +149,14 @@ class ParticleFilter:
     def _failure(self, run: Run) -> ValueError:
         index = int(np.argmax(np.reshape(run.result.failed_step, -1) >= 0))
         parts = (run.result.failed_step, run.result.num_steps, run.step_faults, run.ending_faults)
-        step, end, step_faults, ending_faults = jax.tree.map(
-            lambda x: x if self.num_runs == 1 else x[index], parts
-        )
+        step, end, step_faults, ending_faults = jax.tree.map(lambda x: x if self.num_runs == 1 else x[index], parts)
         where = failures.in_run(index, self.num_runs)
         if step == end:
             return failures.failure(ending_faults, f" after the last step{where}")
         faults = {name: shares[step - end] for name, shares in step_faults.items()}
         if self.look_ahead and not any(shares.any() for shares in faults.values()):
             return ValueError(f"look_ahead is NaN, +inf, or -inf for every particle at step {step}{where}")
-        advice = (
-            "; check its parameters (a partly missing event must be Gaussian or have independent entries)"
-        )
+        advice = "; check its parameters (a partly missing event must be Gaussian or have independent entries)"
         return failures.failure(faults, f" at step {step}{where}", advice)
 
     def _warn_if_degenerate(self, survivors: dict[str, Array]) -> None:
@@ -193,9 +179,7 @@ class ParticleFilter:
         samples = dict(later.samples)
         if self.keep_paths:
             inherit = (
-                jax.vmap(lambda paths, origin: paths[origin])
-                if time_axis
-                else lambda paths, origin: paths[origin]
+                jax.vmap(lambda paths, origin: paths[origin]) if time_axis else lambda paths, origin: paths[origin]
             )
             for name in later.filtered_mean:
                 samples[name] = join(inherit(earlier.samples[name], run.origin), samples[name], time_axis + 1)

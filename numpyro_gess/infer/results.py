@@ -77,9 +77,7 @@ class Result:
         if self.log_weights.ndim == 1:
             return _resampled(as_key(key), self.samples, self.log_weights, n)
         runs = [
-            _resampled(
-                run_key, jax.tree.map(lambda x, run=run: x[run], self.samples), self.log_weights[run], n
-            )
+            _resampled(run_key, jax.tree.map(lambda x, run=run: x[run], self.samples), self.log_weights[run], n)
             for run, run_key in enumerate(jax.random.split(as_key(key), len(self.log_weights)))
         ]
         return jax.tree.map(lambda *draws: namespace(draws[0]).stack(draws), *runs)
@@ -174,9 +172,7 @@ def from_samples(samples: Mapping[str, Array] | Array, log_weights: Array) -> Re
     arrays = {str(name): x if isinstance(x, jax.Array) else np.array(x) for name, x in named.items()}
     for name, array in arrays.items():
         if array.shape[: values.ndim] != values.shape:
-            raise ValueError(
-                f"{name!r} has shape {array.shape}, which must start with the weights' {values.shape}"
-            )
+            raise ValueError(f"{name!r} has shape {array.shape}, which must start with the weights' {values.shape}")
     weights = Weights(values.copy())
     log_evidence = (weights.peak + weights.xp.log(weights.total / weights.n))[..., 0][()]
     return Result(samples=arrays, log_weights=weights.log, log_evidence=log_evidence)

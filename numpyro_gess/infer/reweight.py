@@ -19,9 +19,7 @@ from numpyro_gess.measures.weights import Array
 _BATCH_SIZE = 256
 
 
-def reweight(
-    samples: MCMC | Mapping[str, Array], source: Callable[[], Any], target: Callable[[], Any]
-) -> Result:
+def reweight(samples: MCMC | Mapping[str, Array], source: Callable[[], Any], target: Callable[[], Any]) -> Result:
     """Weigh draws from the posterior of ``source`` to that of ``target``: w = p_target / p_source.
 
     It answers "can I reuse this fit for another prior, or for more data?". ``samples`` is a fitted
@@ -63,23 +61,15 @@ def reweight(
         return new.values, proposals.weight_terms(new, densities), densities, new.observed
 
     observed = weigh(jax.tree.map(lambda leaf: leaf[0], draws))[3]
-    values, terms, densities = jax.lax.map(
-        lambda draw: weigh(draw)[:3], draws, batch_size=min(_BATCH_SIZE, n)
-    )
+    values, terms, densities = jax.lax.map(lambda draw: weigh(draw)[:3], draws, batch_size=min(_BATCH_SIZE, n))
     log_weights = jnp.broadcast_to(total(terms), (n,))
     log_evidence = jax.nn.logsumexp(log_weights) - math.log(n)
     if running.is_concrete(log_evidence):
         for name, density in densities.items():
             if not np.isfinite(density).all():
-                raise ValueError(
-                    f"site {name!r} has zero or NaN density under source, so the draws are not its own"
-                )
+                raise ValueError(f"site {name!r} has zero or NaN density under source, so the draws are not its own")
         if not np.isfinite(log_evidence):
             raise failures.failure(failures.site_faults(terms), "")
     return Result(
-        samples=values,
-        log_weights=log_weights,
-        log_evidence=log_evidence,
-        observed=observed,
-        method="reweight",
+        samples=values, log_weights=log_weights, log_evidence=log_evidence, observed=observed, method="reweight"
     )

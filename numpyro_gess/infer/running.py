@@ -31,9 +31,7 @@ class Compiled:
     """
 
     def __init__(self, fn: Callable[..., Any]) -> None:
-        def with_constants(
-            inputs: Any, traced: list[Any], structure: Any, constants: Any, options: Any
-        ) -> Any:
+        def with_constants(inputs: Any, traced: list[Any], structure: Any, constants: Any, options: Any) -> Any:
             leaves = [c if t is None else t for t, (_, c) in zip(traced, constants, strict=True)]
             return fn(inputs, *jax.tree.unflatten(structure, leaves), **dict(options))
 
@@ -43,9 +41,7 @@ class Compiled:
         args, kwargs = jax.tree.map(_masked_as_nan, (args, kwargs))
         leaves, structure = jax.tree.flatten((args, kwargs))
         leaves = [_series_as_array(leaf) for leaf in leaves]
-        if all(
-            _is_traced(leaf) or isinstance(leaf, int | np.integer | str) or callable(leaf) for leaf in leaves
-        ):
+        if all(_is_traced(leaf) or isinstance(leaf, int | np.integer | str) or callable(leaf) for leaf in leaves):
             traced = [leaf if _is_traced(leaf) else None for leaf in leaves]
             constants = tuple((None, None) if _is_traced(leaf) else (type(leaf), leaf) for leaf in leaves)
             try:
@@ -57,7 +53,7 @@ class Compiled:
 
 
 def _masked_as_nan(leaf: Any) -> Any:
-    return leaf.astype(float).filled(np.nan) if isinstance(leaf, np.ma.MaskedArray) else leaf
+    return np.ma.filled(leaf.astype(float), np.nan) if isinstance(leaf, np.ma.MaskedArray) else leaf
 
 
 def _series_as_array(leaf: Any) -> Any:

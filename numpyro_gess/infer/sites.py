@@ -174,9 +174,7 @@ class Pass(Messenger):
             free, value = value, transform(value)
             self.scope.record.log_jacobian[name] = jnp.sum(transform.log_abs_det_jacobian(free, value))
         if jnp.shape(value) != site.shape:
-            raise ValueError(
-                f"site {name!r} has shape {site.shape} in the model, but a draw has {jnp.shape(value)}"
-            )
+            raise ValueError(f"site {name!r} has shape {site.shape} in the model, but a draw has {jnp.shape(value)}")
         return value
 
     def _draw(self, name: str, fn: dist.Distribution, sample_shape: tuple[int, ...]) -> tuple[Array, Any]:
@@ -217,9 +215,7 @@ class Pass(Messenger):
         extra = max(value.ndim - len(fn.shape()), 0)
         batch_shape = jnp.broadcast_shapes(fn.batch_shape, value.shape[: max(value.ndim - fn.event_dim, 0)])
         try:
-            draw, _ = distributions.draw(
-                fn.expand(batch_shape[extra:]), batch_shape[:extra], self.scope.stream
-            )
+            draw, _ = distributions.draw(fn.expand(batch_shape[extra:]), batch_shape[:extra], self.scope.stream)
         except NotImplementedError:
             return value
         filled = missing.fill(fn, value, absent, draw)
@@ -240,9 +236,7 @@ class Pass(Messenger):
             )
         return value[step], None if len(value) == length else step >= len(value)
 
-    def _cond(
-        self, pred: Array, if_true: Callable[..., Any], if_false: Callable[..., Any], operand: Any
-    ) -> Any:
+    def _cond(self, pred: Array, if_true: Callable[..., Any], if_false: Callable[..., Any], operand: Any) -> Any:
         branches = [self.within(self.scope, branch, operand) for branch in (if_true, if_false)]
         (_, first), (_, second) = branches
         if differing := (first.values.keys() ^ second.values.keys()):
@@ -272,9 +266,7 @@ class Pass(Messenger):
             scope = Scope(None if key is None else Stream(key, t), given, time=(t, length))
             (carry, output), record = self.within(scope, step, carry, x)
             for name in misfits.keys() & record.values.keys():
-                raise ValueError(
-                    f"site {name!r} has {length} steps, but a draw has shape {jnp.shape(misfits[name])}"
-                )
+                raise ValueError(f"site {name!r} has {length} steps, but a draw has shape {jnp.shape(misfits[name])}")
             return carry, (output, record)
 
         carry, (outputs, steps) = jax.lax.scan(body, init, (jnp.arange(length), xs, series), reverse=reverse)
@@ -307,9 +299,7 @@ class _RememberValue(Messenger):
 
 
 def scan_length(xs: Any, length: int | None) -> int:
-    lengths = {jnp.shape(leaf)[0] for leaf in jax.tree.leaves(xs)} | (
-        {int(length)} if length is not None else set()
-    )
+    lengths = {jnp.shape(leaf)[0] for leaf in jax.tree.leaves(xs)} | ({int(length)} if length is not None else set())
     if len(lengths) != 1:
         raise ValueError(f"scan needs one length, from xs or length=; got {sorted(lengths)}")
     return lengths.pop()

@@ -68,19 +68,14 @@ class StateSpace:
         x = jax.tree.map(lambda x, own: take(x[:, t], lineage) if own else x[t], self._xs, self._own_xs)
         return x, _axes(self._own_xs)
 
-    def step(
-        self, key: Array, t: Array, carry: Any, lineage: Array, given: Any = (), use: Any = ()
-    ) -> Stepped:
+    def step(self, key: Array, t: Array, carry: Any, lineage: Array, given: Any = (), use: Any = ()) -> Stepped:
         """One step of every particle. ``lineage`` says whose static latents each one has inherited."""
         x, x_axes = self.inputs_at(t, lineage)
         constants = [
-            take(c, lineage) if own else c
-            for c, own in zip(self._constants, self._own_constants, strict=True)
+            take(c, lineage) if own else c for c, own in zip(self._constants, self._own_constants, strict=True)
         ]
         return jax.vmap(
-            self._step.call,
-            (_axes(self._own_constants), None, 0, None, 0, x_axes, 0, 0),
-            axis_name=PARTICLE_AXIS,
+            self._step.call, (_axes(self._own_constants), None, 0, None, 0, x_axes, 0, 0), axis_name=PARTICLE_AXIS
         )(constants, key, jnp.arange(self.n), t, carry, x, dict(given), dict(use))
 
     def ending(self) -> Ending:
@@ -101,23 +96,14 @@ class StateSpace:
             unused = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), outputs)
             axes = (None, None, 0, 0, 0, None if stacked is None else 0)
             return jax.vmap(traced.call, axes, axis_name=PARTICLE_AXIS)(
-                traced.constants,
-                key,
-                jnp.arange(self.n),
-                statics,
-                carry,
-                unused if stacked is None else stacked,
+                traced.constants, key, jnp.arange(self.n), statics, carry, unused if stacked is None else stacked
             )
 
         return Ending(any(jax.tree.leaves(traced.depends_on(argument=4))), run)
 
 
 def take_apart(
-    program: Program,
-    key: Array,
-    n: int,
-    statics: Mapping[str, Array],
-    step_given: Mapping[str, Any] | None = None,
+    program: Program, key: Array, n: int, statics: Mapping[str, Array], step_given: Mapping[str, Any] | None = None
 ) -> StateSpace:
     """Run ``program`` up to its scan for ``n`` particles, with the ``statics`` given.
 
@@ -130,12 +116,8 @@ def take_apart(
             static_latents, walker.latents = walker.latents, {}
             xs = jax.tree.map(jnp.asarray, xs)
             carry, traced = _trace_step(walker, step, init, xs, length, n, dict(step_given or {}))
-            found.update(
-                length=length, static_latents=static_latents, step_latents=walker.latents, _step=traced
-            )
-            raise _ReachedScan(
-                {"before": walker.scope.record, "carry": carry, "xs": xs, "kept": traced.constants}
-            )
+            found.update(length=length, static_latents=static_latents, step_latents=walker.latents, _step=traced)
+            raise _ReachedScan({"before": walker.scope.record, "carry": carry, "xs": xs, "kept": traced.constants})
 
         try:
             _Splitter(program, Scope(Stream(key, index), statics), capture).run_program()
@@ -182,9 +164,7 @@ class _Splitter(Pass):
     def scan(self, step: Callable[..., Any], init: Any, xs: Any, length: int | None, reverse: bool) -> Any:
         self._scans += 1
         if self._scans > 1:
-            raise ValueError(
-                "ParticleFilter needs exactly one scan, but found several or nested ones; merge them"
-            )
+            raise ValueError("ParticleFilter needs exactly one scan, but found several or nested ones; merge them")
         if self.depth:
             raise ValueError("ParticleFilter cannot reach a scan inside cond; move the cond into the step")
         if reverse:
@@ -198,9 +178,7 @@ def _trace_step(
     walker: Pass, step: Any, init: Any, xs: Any, length: int, n: int, given: dict[str, Any]
 ) -> tuple[Any, Traced]:
     def one_step(key: Array, index: Array, t: Array, carry: Any, x: Any, given: Any, use: Any) -> Stepped:
-        (carry, output), record = walker.within(
-            Scope(Stream(key, index), given, use, (t, length)), step, carry, x
-        )
+        (carry, output), record = walker.within(Scope(Stream(key, index), given, use, (t, length)), step, carry, x)
         return Stepped(jax.tree.map(jnp.asarray, carry), jax.tree.map(jnp.asarray, output), record)
 
     use = dict.fromkeys(given, jax.ShapeDtypeStruct((), bool))
@@ -212,9 +190,7 @@ def _trace_step(
             break
         if jax.tree.map(lambda leaf: leaf.dtype, after) == jax.tree.map(lambda leaf: leaf.dtype, carry):
             return carry, traced
-        carry = jax.tree.map(
-            lambda old, new: old.astype(jnp.promote_types(old.dtype, new.dtype)), carry, after
-        )
+        carry = jax.tree.map(lambda old, new: old.astype(jnp.promote_types(old.dtype, new.dtype)), carry, after)
     before, after = (jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", tree) for tree in (carry, after))
     raise TypeError(f"the scan's carry must keep its shape and type, but {before} becomes {after}")
 

@@ -116,9 +116,7 @@ class TemperedSMC:
     def _compiled(self) -> running.Compiled:
         return running.Compiled(self._temper)
 
-    def _temper(
-        self, inputs: Any, args: tuple, kwargs: dict, *, eager: bool, ticks: bool
-    ) -> tuple[SMCResult, Any]:
+    def _temper(self, inputs: Any, args: tuple, kwargs: dict, *, eager: bool, ticks: bool) -> tuple[SMCResult, Any]:
         key, criterion, params, bar = inputs
         n = self.num_particles
 
@@ -139,9 +137,7 @@ class TemperedSMC:
             positions = self._each(lambda i: ravel_pytree(draw(start_key, i).unconstrained)[0], jnp.arange(n))
             last = self._stages(run_key, positions, record_at, criterion, bar if ticks else None)
             state, (positions, lineage) = last.state, last.state.particles
-            samples, terms = self._each(
-                lambda x: ((record := record_at(x)).values, record.log_likelihood), positions
-            )
+            samples, terms = self._each(lambda x: ((record := record_at(x)).values, record.log_likelihood), positions)
             stalled = (state.failed_step < 0) & (last.temperature < 1)
             log_evidence = jnp.where(stalled, np.nan, state.log_evidence)
             result = SMCResult(
@@ -164,12 +160,7 @@ class TemperedSMC:
         return jax.lax.map(fn, rows, batch_size=min(self.batch_size or len(rows), len(rows)))
 
     def _stages(
-        self,
-        key: Array,
-        positions: Array,
-        record_at: Callable[[Array], Record],
-        criterion: Any,
-        bar: Array | None,
+        self, key: Array, positions: Array, record_at: Callable[[Array], Record], criterion: Any, bar: Array | None
     ) -> _Stage:
         (n, dimension), fixed = positions.shape, self._temperatures
         limit = self.max_stages if fixed is None else len(fixed)
@@ -193,8 +184,7 @@ class TemperedSMC:
                 (temperature - stage.temperature) * log_likelihood,
                 criterion=criterion,
                 resampler=self.resampler,
-                force=(temperature < 1)
-                & (fixed is None),  # the search has decided; rounding must not undo it
+                force=(temperature < 1) & (fixed is None),  # the search has decided; rounding must not undo it
             )
             positions, lineage = state.particles
             moved, tuning, acceptance = moves.mutate(
@@ -211,12 +201,7 @@ class TemperedSMC:
             if bar is not None:
                 progress.advance(bar, temperature - stage.temperature)
             entry = History(
-                info.gess,
-                info.resampled,
-                info.log_evidence_increment,
-                info.num_unique,
-                temperature,
-                acceptance,
+                info.gess, info.resampled, info.log_evidence_increment, info.num_unique, temperature, acceptance
             )
             history = jax.tree.map(lambda column, value: column.at[index].set(value), stage.history, entry)
             return _Stage(state._replace(particles=(moved, lineage)), temperature, tuning, history)

@@ -37,7 +37,7 @@ class Measure:
         """The value of shape ``(...)``, sharing the normalisation in ``weights``."""
         with np.errstate(all="ignore"):
             value = weights.total if weights.n == 1 else self._bounded(weights)
-            return weights.xp.where(weights.xp.isnan(weights.total), np.nan, value)[..., 0]
+            return weights.drop_axis(weights.xp.where(weights.xp.isnan(weights.total), np.nan, value))
 
     def _bounded(self, weights: Weights) -> Array:
         # Rounding can leave [1, N] by a last digit. Unlike clip, where keeps the gradient whole at a bound.

@@ -82,9 +82,7 @@ def classify(measure: MeasureLike) -> Classification:
         found["C4"] = shared_extreme
     conditions = {f"C{i}": f"C{i}" not in found for i in range(1, 6)}
     degenerate = "C4" in found and not found.keys() & {"C1", "C2", "C3"}
-    return Classification(
-        conditions, (1 if maximum else 2) if degenerate else None, dict(sorted(found.items()))
-    )
+    return Classification(conditions, (1 if maximum else 2) if degenerate else None, dict(sorted(found.items())))
 
 
 def _failures(measure: Measure, n: int, rng: np.random.Generator) -> Iterator[tuple[str, Counterexample]]:
@@ -124,9 +122,7 @@ def _ordinary_points(n: int, rng: np.random.Generator) -> np.ndarray:
     """Points so far from the centre and the vertices that reaching N or 1 there is no rounding effect."""
     interior = rng.dirichlet(np.ones(n), 40)
     support = np.arange(n) < rng.integers(2, n + 1, (40, 1))
-    points = np.vstack(
-        [interior, interior * support, support, np.eye(n)[:1] + 0.2 / n, 1 - 0.7 * np.eye(n)[:1]]
-    )
+    points = np.vstack([interior, interior * support, support, np.eye(n)[:1] + 0.2 / n, 1 - 0.7 * np.eye(n)[:1]])
     points = points / points.sum(axis=1, keepdims=True)
     largest = points.max(axis=1)
     return points[(largest < 0.99) & (largest > 1.05 / n)]

@@ -13,7 +13,7 @@ import numpy as np
 from numpyro_gess.measures import inputs
 from numpyro_gess.measures.base import Measure, MeasureLike, UserMeasure
 from numpyro_gess.measures.named import gini
-from numpyro_gess.measures.registry import resolve_many
+from numpyro_gess.measures.registry import is_single, resolve_many
 from numpyro_gess.measures.weights import Array, Weights, namespace
 
 
@@ -28,14 +28,13 @@ def array_gess(
 ) -> Any:
     """The array layer of :func:`numpyro_gess.gess`, which documents the arguments."""
     measures = resolve_many(measure)
-    if nan_policy not in ("raise", "propagate", "omit"):
-        raise ValueError(f"nan_policy must be 'raise', 'propagate' or 'omit', got {nan_policy!r}")
+    check_nan_policy(nan_policy)
     values, eps = inputs.as_real_array(data)
     axes = _reduced_axes(values, axis)
     kept = _kept_entries(data, values, nan_policy)
 
     rows = _as_rows(values, axes)
-    kept_rows = True if kept is True else _as_rows(kept, axes)
+    kept_rows: Any = True if kept is True else _as_rows(kept, axes)
     if not isinstance(values, jax.core.Tracer):
         if log:
             inputs.warn_if_linear(rows, kept_rows)
@@ -48,10 +47,13 @@ def array_gess(
     if nan_policy != "propagate" and not isinstance(invalid, jax.core.Tracer) and invalid.any():
         inputs.refuse_unnormalisable(np.asarray(values), np.broadcast_to(kept, values.shape), axes, log)
 
-    by_name = {
-        name: r[()] if isinstance(r, np.ndarray) else r for name, r in zip(measures, results, strict=True)
-    }
-    return next(iter(by_name.values())) if isinstance(measure, str) or callable(measure) else by_name
+    by_name = {name: r[()] if isinstance(r, np.ndarray) else r for name, r in zip(measures, results, strict=True)}
+    return next(iter(by_name.values())) if is_single(measure) else by_name
+
+
+def check_nan_policy(nan_policy: str) -> None:
+    if nan_policy not in ("raise", "propagate", "omit"):
+        raise ValueError(f"nan_policy must be 'raise', 'propagate' or 'omit', got {nan_policy!r}")
 
 
 def _reduced_axes(values: Array, axis: int | Sequence[int] | None) -> tuple[int, ...]:

@@ -25,9 +25,7 @@ class Family(Measure):
     def __post_init__(self) -> None:
         object.__setattr__(self, "r", float(self.r))
         if not self.r >= 0:
-            raise ValueError(
-                f"{self._symbol} needs an order in [0, inf], got {self.r}: below 0 it leaves [1, N]"
-            )
+            raise ValueError(f"{self._symbol} needs an order in [0, inf], got {self.r}: below 0 it leaves [1, N]")
 
     @property
     def name(self) -> str:
@@ -186,4 +184,4 @@ def _share(w: Weights, c: float, part: Array, rest: Array) -> Array:
 
 
 def _exact_if_equal(w: Weights, value: Array) -> Array:
-    return w.xp.where(w.xp.min(w.shifted, axis=-1, keepdims=True) == 0, float(w.n), value)
+    return w.xp.where(w.lowest == 0, float(w.n), value)

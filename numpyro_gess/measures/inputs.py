@@ -70,9 +70,7 @@ def refuse_unnormalisable(values: np.ndarray, kept: np.ndarray, axes: tuple[int,
     refuse((values == np.inf) & kept, f"{noun} contain +inf")
     refuse(~kept.any(axes), "weights are empty once masked and NaN entries are left out")
     positive = kept & (values > (-np.inf if log else 0))
-    refuse(
-        ~positive.any(axes), "all log-weights are -inf (all weights zero)" if log else "all weights are zero"
-    )
+    refuse(~positive.any(axes), "all log-weights are -inf (all weights zero)" if log else "all weights are zero")
 
 
 def warn_if_linear(rows: Array, kept: Array = True) -> None:

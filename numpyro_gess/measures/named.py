@@ -80,12 +80,11 @@ def n_plus(w: Weights) -> Array:
 @Named
 def t1(w: Weights) -> Array:
     """1 / ((1 - N) min w + 1) (Eq. 25)."""
-    lowest = w.xp.min(w.shifted, axis=-1, keepdims=True)
-    mass_above_lowest = -w.sum(w.scaled * w.xp.expm1(lowest - w.finite_shifted)) / w.total
+    mass_above_lowest = -w.sum(w.scaled * w.xp.expm1(w.lowest - w.finite_shifted)) / w.total
     return reciprocal_form(w.n, mass_above_lowest)
 
 
 @Named
 def t2(w: Weights) -> Array:
     """(N^2 - N) min w + 1 (Eq. 26)."""
-    return linear_form(w.n, w.xp.min(w.scaled, axis=-1, keepdims=True) * (float(w.n) / w.total))
+    return linear_form(w.n, w.xp.exp(w.lowest) * (float(w.n) / w.total))

@@ -35,7 +35,7 @@ class _Rescaled(UserMeasure):
             rescaled = linear_form(n, (value - at_vertex) / span)
         else:
             rescaled = reciprocal_form(n, (at_equal - value) / span)
-        return xp.where(xp.min(weights.shifted, axis=-1, keepdims=True) == 0, float(n), rescaled)
+        return xp.where(weights.lowest == 0, float(n), rescaled)
 
 
 def from_function(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable
+from typing import Any
 
 from numpyro_gess.measures import named
 from numpyro_gess.measures.base import Measure, MeasureLike, UserMeasure
@@ -12,14 +13,7 @@ from numpyro_gess.measures.weights import Array
 
 DEFAULT_MEASURES = ("kish", "inv_max", "sqrt", "l1", "gini", "perplexity")
 
-_FAMILIES: dict[str, type[Family]] = {
-    "p": P,
-    "d": D,
-    "v": V,
-    "s": S,
-    "hr": HugginsRoy,
-    "hugginsroy": HugginsRoy,
-}
+_FAMILIES: dict[str, type[Family]] = {"p": P, "d": D, "v": V, "s": S, "hr": HugginsRoy, "hugginsroy": HugginsRoy}
 _MEMBER = re.compile(rf"({'|'.join(_FAMILIES)})\((.*)\)")
 _BY_NAME: dict[str, Measure] = {}
 
@@ -58,9 +52,13 @@ def resolve(measure: MeasureLike) -> Measure:
     raise TypeError(f"a measure is a name, a measure object or a function, got {measure!r}")
 
 
-def resolve_many(measures: MeasureLike | Iterable[MeasureLike]) -> dict[str, Measure]:
+def is_single(measures: Any) -> bool:
+    return isinstance(measures, str) or not isinstance(measures, Iterable)
+
+
+def resolve_many(measures: Any) -> dict[str, Measure]:
     """Measures by label: a name as the caller wrote it, else the measure's own."""
-    listed = [measures] if isinstance(measures, str) or callable(measures) else list(measures)
+    listed = [measures] if is_single(measures) else list(measures)
     if not listed:
         raise ValueError("the list of measures is empty")
     by_label: dict[str, Measure] = {}

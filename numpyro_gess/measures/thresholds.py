@@ -74,17 +74,13 @@ def _mean_share(measure: Measure, n: int) -> float:
         return _settled_share(measure, n)
     rng = np.random.default_rng(_SEED)
     if is_users or n <= _LARGEST_DIRECT:
-        rows = min(
-            max(_BUDGET // n, 1), 4096 if is_users else _BUDGET
-        )  # a user's function costs a call a row
+        rows = min(max(_BUDGET // n, 1), 4096 if is_users else _BUDGET)  # a user's function costs a call a row
         weights = Weights(np.log(_latin_hypercube_exponentials(rng, rows, n)))
     else:
         weights = _GroupedExponentials(rng, n)
     share = float(np.mean(measure.of(weights))) / n
     if not 0 < share <= 1 + 1e-9:
-        raise ValueError(
-            f"{measure.name!r} averages {share * n} on {n} weights, outside [1, N]; see classify"
-        )
+        raise ValueError(f"{measure.name!r} averages {share * n} on {n} weights, outside [1, N]; see classify")
     return min(share, 1.0)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -29,20 +29,31 @@ class Weights:
         self.n = log_weights.shape[-1]
         self.eps = float(np.finfo(log_weights.dtype).eps) if eps is None else eps
 
+    def reduce(self, how: Literal["sum", "min", "max"], terms: Array) -> Array:
+        return getattr(terms, how)(axis=-1, keepdims=True)
+
+    def drop_axis(self, reduced: Array) -> Array:
+        return reduced[..., 0]
+
     def sum(self, terms: Array) -> Array:
-        return self.xp.sum(terms, axis=-1, keepdims=True)
+        return self.reduce("sum", terms)
 
     def count(self, flags: Array) -> Array:
         return self.sum(flags).astype(self.log.dtype)
 
     @cached_property
     def peak(self) -> Array:
-        return self.xp.max(self.log, axis=-1, keepdims=True)
+        return self.reduce("max", self.log)
 
     @cached_property
     def shifted(self) -> Array:
         """Log-weights whose maximum is 0."""
         return self.log - self.peak
+
+    @cached_property
+    def lowest(self) -> Array:
+        """The minimum of ``shifted``: 0 exactly for equal weights."""
+        return self.reduce("min", self.shifted)
 
     @cached_property
     def finite_shifted(self) -> Array:

@@ -46,24 +46,20 @@ def _when(draw: Callable[[Any], Any], select: Callable[[Any, Any], Any], n: int)
     @jax.custom_batching.custom_vmap
     def conditional(fire: Array, randomness: Any, operands: Any) -> tuple[Array, Array]:
         return jax.lax.cond(
-            fire,
-            lambda: select(draw(randomness), operands),
-            lambda: (jnp.arange(n, dtype=np.int32), np.int32(n)),
+            fire, lambda: select(draw(randomness), operands), lambda: (jnp.arange(n, dtype=np.int32), np.int32(n))
         )
 
     # Left alone, vmap turns the cond into a select that runs both branches for every row.
     @conditional.def_vmap
     def row_by_row(size: int, is_batched: Any, fire: Array, randomness: Any, operands: Any) -> Any:
-        one_row = conditional
+        one_row: Callable[..., Any] = conditional
         if not any(jax.tree.leaves(is_batched[1])):  # a common key: draw once for all rows
             randomness, one_row = draw(randomness), _when(lambda points: points, select, n)
             is_batched = [is_batched[0], jax.tree.map(lambda _: False, randomness), is_batched[2]]
 
         def at(row: Array) -> Any:
             arguments = [fire, randomness, operands]
-            return one_row(
-                *jax.tree.map(lambda x, batched: x[row] if batched else x, arguments, list(is_batched))
-            )
+            return one_row(*jax.tree.map(lambda x, batched: x[row] if batched else x, arguments, list(is_batched)))
 
         return jax.lax.map(at, jnp.arange(size)), (True, True)
 

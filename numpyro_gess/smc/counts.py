@@ -25,9 +25,7 @@ class Positions(NamedTuple):
 def running_sum(integers: Array) -> Array:
     def sequential(values: Array) -> Array:
         # On a CPU this compiles to one native loop, several times faster than cumsum.
-        return jax.lax.scan(lambda total, v: (total + v,) * 2, jnp.zeros((), values.dtype), values, unroll=4)[
-            1
-        ]
+        return jax.lax.scan(lambda total, v: (total + v,) * 2, jnp.zeros((), values.dtype), values, unroll=4)[1]
 
     return jax.lax.platform_dependent(integers, cpu=sequential, default=jax.lax.cumsum)
 

@@ -27,9 +27,7 @@ def for_smcx(criterion: CriterionLike) -> Callable[[Array, Array, Array], Array]
     return lambda log_weights, ess, time_index: decide(criterion, Weights(log_weights))[1]
 
 
-def for_cuthbert(
-    criterion: CriterionLike, resampling_fn: Callable[..., Any] | None = None
-) -> Callable[..., Any]:
+def for_cuthbert(criterion: CriterionLike, resampling_fn: Callable[..., Any] | None = None) -> Callable[..., Any]:
     """The ``resampling_fn=`` argument of cuthbert's ``build_filter``.
 
     When the criterion fires it calls ``resampling_fn``, one of cuthbert's own resamplers, or by default
@@ -44,14 +42,10 @@ def for_cuthbert(
     def conditional(key: Array, logits: Array, positions: Any, n: int) -> tuple[Array, Array, Any]:
         logits = jnp.asarray(logits)
         if n != logits.shape[0]:
-            raise ValueError(
-                f"adaptive resampling keeps the number of particles, {logits.shape[0]}; got n={n}"
-            )
+            raise ValueError(f"adaptive resampling keeps the number of particles, {logits.shape[0]}; got n={n}")
 
         def resample() -> tuple[Array, Array, Any]:
-            indices, new_logits, chosen = (resampling_fn or _systematic_for_cuthbert)(
-                key, logits, positions, n
-            )
+            indices, new_logits, chosen = (resampling_fn or _systematic_for_cuthbert)(key, logits, positions, n)
             return indices.astype(int), new_logits, chosen
 
         fire = decide(criterion, Weights(logits))[1]
@@ -75,9 +69,7 @@ def for_particles(criterion: CriterionLike, feynman_kac: Any) -> Any:
     return hooked
 
 
-def for_blackjax(
-    criterion: CriterionLike, tempered_smc: Any, loglikelihood_fn: Callable[[Any], Array]
-) -> Any:
+def for_blackjax(criterion: CriterionLike, tempered_smc: Any, loglikelihood_fn: Callable[[Any], Array]) -> Any:
     """BlackJAX's ``tempered_smc`` algorithm, with each next temperature chosen by the criterion.
 
     The result stands in for ``adaptive_tempered_smc``: ``init(particles)``, ``step(key, state)``. Like
@@ -89,8 +81,6 @@ def for_blackjax(
         log_likelihood = jax.vmap(loglikelihood_fn)(state.particles)
         population = log_likelihood[systematic(jax.random.fold_in(key, 1), jnp.log(state.weights))]
         current = jnp.asarray(state.tempering_param, population.dtype)
-        return tempered_smc.step(
-            key, state, first_firing(criterion, jnp.zeros_like(population), population, current)
-        )
+        return tempered_smc.step(key, state, first_firing(criterion, jnp.zeros_like(population), population, current))
 
     return tempered_smc._replace(step=step)

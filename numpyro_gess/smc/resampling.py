@@ -120,9 +120,7 @@ def _resample(scheme: Scheme, key: Array, log_weights: Array, n: int | None) -> 
     if n < 1:
         raise ValueError(f"n must be at least 1, got {n}")
     # JAX may round NumPy's float64 to float32, which would erase weights that share a large offset.
-    shifted = (
-        values - values.max() if isinstance(values, np.ndarray) and np.isfinite(values.max()) else values
-    )
+    shifted = values - values.max() if isinstance(values, np.ndarray) and np.isfinite(values.max()) else values
     ancestors, invalid = _ancestors(scheme, noise.as_key(key), shifted, n)
     if not isinstance(invalid, jax.core.Tracer) and invalid:
         inputs.refuse_unnormalisable(np.asarray(values), np.ones(values.shape, bool), (0,), log=True)

@@ -10,9 +10,7 @@ from numpyro_gess.measures.weights import Array, Weights
 from numpyro_gess.smc.criterion import CriterionLike, decide
 
 
-def first_firing(
-    criterion: CriterionLike, log_weights: Array, log_likelihood: Array, current: Array
-) -> Array:
+def first_firing(criterion: CriterionLike, log_weights: Array, log_likelihood: Array, current: Array) -> Array:
     """The temperature above ``current`` at which the criterion starts to fire, or 1 if it does not.
 
     Bisecting the bits of a positive float bisects its logarithm, so a step of 1e-20 is found as

@@ -1,0 +1,101 @@
+"""Plots of weights. Each takes what :func:`gess` takes, draws on ``ax`` in the user's style, and returns it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from numpyro_gess.measures import HugginsRoy
+from numpyro_gess.measures.base import MeasureLike
+from numpyro_gess.measures.evaluate import array_gess
+from numpyro_gess.measures.registry import resolve_many
+from numpyro_gess.stats.canvas import axes_or_new, plain
+from numpyro_gess.stats.sources import SampleDims, find_labelled, groups_of, sample_dims_of
+
+_LANDMARKS = {0: "nonzero", 0.5: "sqrt", 1: "perplexity", 2: "kish", math.inf: "inv_max"}
+
+
+def plot_profile(data: Any, *, label: str | None = None, ax: Any = None, **where: Any) -> Any:
+    """The Huggins-Roy G-ESS over its order r, from 0 to inf. A steep fall means that a few weights dominate.
+
+    ``where`` (``sample_dims``, ``group``, ``var_name``, ``log``) locates the weights. The axis is r / (1 + r).
+
+    >>> from matplotlib.figure import Figure
+    >>> plot_profile(np.log([0.5, 0.3, 0.2]), ax=Figure().subplots()).lines[0].get_ydata()[[0, -1]]
+    array([3., 2.])
+    """
+    log_weights, ax = _log_weights(data, **where), axes_or_new(ax)
+    sixtieths = range(61)
+    orders = [step / (60 - step) if step < 60 else math.inf for step in sixtieths]
+    sizes = list(array_gess(log_weights, [HugginsRoy(order) for order in orders]).values())
+    marks = [orders.index(order) for order in _LANDMARKS]
+    (line,) = ax.plot(np.array(sixtieths) / 60, sizes, marker="o", markevery=marks)
+    ax.set_xticks([mark / 60 for mark in marks], [f"{order:g}\n{name}" for order, name in _LANDMARKS.items()])
+    ax.set(xlabel="order r", ylabel="G-ESS", yscale="log")
+    return _labelled(ax, line, label)
+
+
+def plot_lorenz(data: Any, *, label: str | None = None, ax: Any = None, **where: Any) -> Any:
+    """The share of the weight held by the lightest draws. Twice the area under it is ``gini`` / N."""
+    log_weights, ax = _log_weights(data, **where), axes_or_new(ax)
+    held = np.append(0, np.cumsum(np.sort(np.exp(log_weights))))
+    (line,) = ax.plot(np.linspace(0, 1, held.size), held / held[-1])
+    ax.plot([0, 1], [0, 1], color="0.5", linestyle=":", linewidth=1)
+    ax.set(xlabel="share of the draws, lightest first", ylabel="share of the weight")
+    return _labelled(ax, line, label)
+
+
+def plot_growth(
+    data: Any, measures: MeasureLike | Iterable[MeasureLike] = ("kish", "inv_max"), *, ax: Any = None, **where: Any
+) -> Any:
+    """G-ESS of the first n draws, in a fixed shuffled order.
+
+    More draws help where a curve rises parallel to the dotted line; a saw-tooth that stays level shows a
+    heavy tail, where they do not.
+    """
+    log_weights, ax = np.random.default_rng(0).permutation(_log_weights(data, **where)), axes_or_new(ax)
+    first = int(np.argmax(log_weights > -np.inf)) + 1
+    counts = np.unique(np.geomspace(first, log_weights.size, 200).round().astype(int))
+    for name, measure in resolve_many(measures).items():
+        sizes = [array_gess(log_weights[:count], measure) for count in counts]
+        _labelled(ax, ax.plot(counts, sizes)[0], name)
+    ax.plot(counts, counts, color="0.5", linestyle=":", linewidth=1)
+    ax.set(xlabel="number of draws", ylabel="G-ESS", xscale="log", yscale="log")
+    return ax
+
+
+def plot_history(data: Any, *, run: int = 0, ax: Any = None) -> Any:
+    """An SMC run's G-ESS before resampling, step by step, with its threshold and marks where it resampled."""
+    groups = groups_of(data) or {}
+    if "smc_stats" not in groups:
+        raise ValueError("plot_history needs the result of ParticleFilter or TemperedSMC, or its to_arviz()")
+    history, ax = groups["smc_stats"].isel(chain=run), axes_or_new(ax)
+    used = history.isel(step=slice(int(history["num_steps"])))
+    steps, sizes, resampled = (used[name].values for name in ("step", "gess", "resampled"))
+    n = history.sizes["draw"]
+    (line,) = ax.plot(steps, sizes, linewidth=1)
+    ax.plot(steps[resampled.astype(bool)], sizes[resampled.astype(bool)], "v", markersize=4, label="resampled")
+    if not np.isnan(history["threshold"]):
+        ax.axhline(float(history["threshold"]) * n, color="0.5", linestyle="--", linewidth=1, label="threshold")
+    ax.set(xlabel="step", ylabel="G-ESS before resampling", ylim=(0, 1.05 * n))
+    ax.locator_params(axis="x", integer=True)
+    return _labelled(ax, line, history.attrs["measure"])
+
+
+def _log_weights(
+    data: Any, sample_dims: SampleDims = None, group: str | None = None, var_name: str | None = None, log: bool = True
+) -> np.ndarray:
+    source = find_labelled(data, group, var_name, log)
+    log_weights = source.log_vector(sample_dims_of(source.weights, sample_dims))
+    return log_weights - log_weights.max()
+
+
+def _labelled(ax: Any, line: Any, label: str | None) -> Any:
+    if label is not None:
+        text = plain(label)
+        line.set_label(f" {text}" if text.startswith("_") else text)  # a legend skips "_names"
+        ax.legend()
+    return ax
