@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import Literal
 
 from numpyro_gess.infer.sites import PARTICLE_AXIS
@@ -25,7 +26,7 @@ class Traced:
 
     def call(self, constants: list[Array], *args: Any) -> Any:
         flat = jax.core.eval_jaxpr(self._jaxpr, constants, *jax.tree.leaves(args))
-        return jax.tree.unflatten(jax.tree.structure(self.shapes), flat)
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), map(jnp.asarray, flat))  # a constant may be NumPy
 
     def depends_on(self, *, argument: int | None = None, output: Callable[[Any], Any] | None = None) -> Any:
         """For each output, whether it may depend on an argument, or on a part of the output."""
