@@ -1,0 +1,53 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+# smcx pins JAX and particles pins NumPy, so each gets an environment of its own.
+PEERS = $(VENV)-peers
+PARTICLES = $(VENV)-particles
+
+.PHONY: demo test lint notebooks test-peers benchmarks
+
+demo: $(VENV)/.base
+	$(BIN)/python -m numpyro_gess demo
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: $(VENV)/.all
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute notebooks/*.ipynb
+
+test-peers: $(PEERS)/.ready $(PARTICLES)/.ready
+	$(PEERS)/bin/python -m pytest -q tests/peers/test_jax_libraries.py
+	$(PARTICLES)/bin/python -m pytest -q tests/peers/test_particles.py
+
+benchmarks: $(PEERS)/.ready $(PARTICLES)/.ready
+	$(PEERS)/bin/python -m benchmarks --particles-python $(PARTICLES)/bin/python $(ONLY)
+
+$(VENV)/pyvenv.cfg $(PEERS)/pyvenv.cfg $(PARTICLES)/pyvenv.cfg:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "numpyro-gess needs Python 3.11 or later; set PYTHON=")'
+	$(PYTHON) -m venv $(@D)
+
+$(VENV)/.base: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.test $(VENV)/.all: $(VENV)/.%: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@
+
+$(VENV)/.lint: $(VENV)/.test
+	$(BIN)/python -m pip install -q ruff mypy
+	touch $@
+
+$(PEERS)/.ready: pyproject.toml | $(PEERS)/pyvenv.cfg
+	$(@D)/bin/python -m pip install -q -e ".[test]" anesthetic blackjax cuthbert dynesty smcx
+	touch $@
+
+$(PARTICLES)/.ready: pyproject.toml | $(PARTICLES)/pyvenv.cfg
+	$(@D)/bin/python -m pip install -q -e ".[test]" "particles>=0.4"
+	touch $@
