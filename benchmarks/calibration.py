@@ -16,7 +16,14 @@ def run(options):
         x = proposal.rvs(n, random_state=rng)
         result = ng.from_samples(x, stats.norm.logpdf(x) - proposal.logpdf(x))
         row, diagnosis = ng.summary(result, round_to="none", ci_kind="eti").iloc[0], ng.diagnose(result)
-        rows.append((diagnosis.verdict, diagnosis.pareto_k > diagnosis.pareto_k_limit, row["gess_kish"], abs(row["mean"]) < 2 * row["mcse_mean"]))
+        rows.append(
+            (
+                diagnosis.verdict,
+                diagnosis.pareto_k > diagnosis.pareto_k_limit,
+                row["gess_kish"],
+                abs(row["mean"]) < 2 * row["mcse_mean"],
+            )
+        )
     table = pd.DataFrame(rows, columns=["verdict", "k-hat above limit", "kish", "covered"])
     for groups in (["verdict"], ["k-hat above limit", pd.cut(table.kish, [0, 10, 100, np.inf])]):
         print(table.groupby(groups, observed=True).covered.agg(["mean", "size"]).round(2))

@@ -16,7 +16,9 @@ def series(length):
 
 
 def ours(n):
-    return ng.ParticleFilter(models.volatility, num_particles=n, criterion=ng.Criterion("kish", 0.5), progress_bar=False)
+    return ng.ParticleFilter(
+        models.volatility, num_particles=n, criterion=ng.Criterion("kish", 0.5), progress_bar=False
+    )
 
 
 def run(options):
@@ -28,7 +30,12 @@ def run(options):
         y, sampler = jnp.asarray(series(length)), ours(n)
         contenders = {"ParticleFilter.run": lambda sampler=sampler, y=y: sampler.run(KEY, y).log_evidence}
         contenders |= {name: partial(peer, KEY, y, n) for name, peer in others.items()}
-        race(f"N={n}, T={length}", {**contenders, "floor": partial(peers.floor, KEY, y, n)}, n * length / 1e9, "ns per particle-step")
+        race(
+            f"N={n}, T={length}",
+            {**contenders, "floor": partial(peers.floor, KEY, y, n)},
+            n * length / 1e9,
+            "ns per particle-step",
+        )
         evidences = ", ".join(f"{float(call()):.1f}" for call in contenders.values())
         print(f"\nlog-evidences: {evidences}; exact {models.exact_volatility(series(length))[0]:.1f}")
     for length in (300, 3000, 30_000):

@@ -29,9 +29,18 @@ def run(options):
             "gini, NumPy": partial(ng.gess, x.astype(np.float32), "gini"),
             "gini, JAX": partial(ng.gess, on_device, "gini"),
         },
-        "Eager kish, float64": {"anesthetic neff with exp": lambda: neff(np.exp(x - x.max()), 2), "kish": partial(ng.gess, x)},
+        "Eager kish, float64": {
+            "anesthetic neff with exp": lambda: neff(np.exp(x - x.max()), 2),
+            "kish": partial(ng.gess, x),
+        },
     }
     for title, contenders in groups.items():
         race(f"{title}, 10^6 weights", contenders, 1e-3, "ms", repeats=51)
     data = ng.from_samples({"x": rng.normal(size=(4, 1000, 10_000))}, rng.normal(size=(4, 1000))).to_arviz()
-    race("4,000 draws of 10,000 scalars", {"ng.summary": partial(ng.summary, data), "az.summary": partial(az.summary, data)}, 1, "s", 1)
+    race(
+        "4,000 draws of 10,000 scalars",
+        {"ng.summary": partial(ng.summary, data), "az.summary": partial(az.summary, data)},
+        1,
+        "s",
+        1,
+    )

@@ -37,7 +37,7 @@ def with_smcx(key, y, n, threshold=0.5, resampler="systematic"):
         y[:, None],
         n,
         resampling_fn=getattr(smcx, resampler),
-        resampling_threshold=lambda log_weights, size, t: size < threshold * n,
+        resampling_threshold=threshold if isinstance(threshold, float) else lambda _, size, t: size < threshold * n,
         store_history=False,
     ).marginal_loglik
 
@@ -45,13 +45,17 @@ def with_smcx(key, y, n, threshold=0.5, resampler="systematic"):
 @partial(jax.jit, static_argnums=2)
 def with_cuthbert(key, y, n):
     adaptive = ess_decorator(cuthbertlib.resampling.systematic.resampling, 0.5)
-    pf = build_filter(lambda key: jnp.zeros(()), lambda key, x, y: move(key, x), lambda _, x, y: log_potential(x, y), n, adaptive)
+    pf = build_filter(
+        lambda key: jnp.zeros(()), lambda key, x, y: move(key, x), lambda _, x, y: log_potential(x, y), n, adaptive
+    )
 
     def step(state, inputs):  # cuthbert.filter would also store every state
         return pf.filter_combine(state, pf.filter_prepare(inputs[0], key=inputs[1])), None
 
     start = pf.init_prepare(key=key)._replace(model_inputs=y[0])
-    return jax.lax.scan(step, start, (y, jax.random.split(jax.random.fold_in(key, 1), len(y))))[0].log_normalizing_constant
+    return jax.lax.scan(step, start, (y, jax.random.split(jax.random.fold_in(key, 1), len(y))))[
+        0
+    ].log_normalizing_constant
 
 
 @partial(jax.jit, static_argnums=(2, 4))

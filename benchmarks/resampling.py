@@ -15,6 +15,8 @@ def run(options):
     for name in ("systematic", "stratified", "multinomial", "residual"):
         contenders = {
             "ours, from log-weights": partial(jax.jit(getattr(ng.smc, name)), key, log_weights),
-            "BlackJAX, from normalised weights": partial(jax.jit(getattr(resampling, name), static_argnums=2), key, jax.nn.softmax(log_weights), N),
+            "BlackJAX, from normalised weights": partial(
+                jax.jit(getattr(resampling, name), static_argnums=2), key, jax.nn.softmax(log_weights), N
+            ),
         }
         race(f"{name}, N={N}", contenders, N / 1e9, "ns per particle", repeats=101)

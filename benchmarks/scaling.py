@@ -38,7 +38,9 @@ def run(options):
         "filter, N from 1,000 (T=300)": lambda k: filtering(1000 * k, 300),
         "filter, T from 300 (N=1,000)": lambda k: filtering(1000, 300 * k),
         "gess, N from 100,000": lambda k: on_host(partial(ng.gess, normal(100_000 * k), ng.measures.DEFAULT_MEASURES)),
-        "summary, scalars from 100": lambda k: on_host(partial(ng.summary, ng.from_samples(normal((4000, 100 * k)), normal(4000)))),
+        "summary, scalars from 100": lambda k: on_host(
+            partial(ng.summary, ng.from_samples(normal((4000, 100 * k)), normal(4000)))
+        ),
     }
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     axes = figure.subplots(1, 2)

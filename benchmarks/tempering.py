@@ -31,7 +31,11 @@ def with_blackjax(step_size, leapfrog_steps, moves):
 
     def stage(carried):
         key, state, log_evidence = carried
-        parameters = {"step_size": step_size, "inverse_mass_matrix": state.particles.var(0), "num_integration_steps": leapfrog_steps}
+        parameters = {
+            "step_size": step_size,
+            "inverse_mass_matrix": state.particles.var(0),
+            "num_integration_steps": leapfrog_steps,
+        }
         algorithm = blackjax.adaptive_tempered_smc(
             lambda beta: norm.logpdf(beta).sum(),
             lambda beta: norm.logpdf(Y, X @ beta).sum(),

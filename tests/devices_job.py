@@ -15,7 +15,9 @@ def main(devices, port=None, process=None):
     jax.config.update("jax_num_cpu_devices", devices)
     if port:
         address = f"127.0.0.1:{port}"
-        jax.distributed.initialize(address, 2, process, coordinator_bind_address=address, cluster_detection_method="deactivate")
+        jax.distributed.initialize(
+            address, 2, process, coordinator_bind_address=address, cluster_detection_method="deactivate"
+        )
     key, model, y = jax.random.key(0), linear.model, linear.Y
     results = {
         "importance": ng.ImportanceSampler(model, num_samples=101, batch_size=20).run(key, y),
@@ -28,7 +30,10 @@ def main(devices, port=None, process=None):
     sweep = ng.compare_criteria(model, key, y, num_particles=30, measures="kish", thresholds=[0.2, 0.7], num_runs=5)
     numbers["sweep"] = sweep.log_evidence_var_by_run.values.tolist()
 
-    log_weights, names = np.random.default_rng(0).normal(size=1200).astype(np.float32), ["kish", "inv_max", "sqrt", "l1", "per", "P(3)"]
+    log_weights, names = (
+        np.random.default_rng(0).normal(size=1200).astype(np.float32),
+        ["kish", "inv_max", "sqrt", "l1", "per", "P(3)"],
+    )
     sharding = NamedSharding(Mesh(np.array(jax.devices()), ("draws",)), PartitionSpec("draws"))
     sharded = jax.make_array_from_callback(log_weights.shape, sharding, log_weights.__getitem__)
     numbers["gess"] = [float(value) for value in ng.gess(sharded, names).values()]

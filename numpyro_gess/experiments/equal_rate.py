@@ -46,6 +46,12 @@ def at_equal_rate(
     (measure, rate) and holds ``threshold``, ``score``, ``ratio``, and the ``lower`` and ``upper`` ends of a
     bootstrap interval that resamples whole runs, so keeps their pairing. Log-scores are interpolated
     against log-rates; that error is not in the interval. Rates outside those measured give NaN.
+
+    >>> import jax, numpyro_gess as ng
+    >>> from numpyro_gess.experiments.models import volatility
+    >>> comparison = ng.compare_criteria(volatility, jax.random.key(0), np.ones(20), num_particles=50, num_runs=4)
+    >>> dict(at_equal_rate(comparison, [0.3, 0.6]).ratio.sizes)
+    {'measure': 2, 'rate': 2}
     """
     if not 0 < ci_prob < 1:
         raise ValueError(f"ci_prob must lie between 0 and 1, got {ci_prob}")

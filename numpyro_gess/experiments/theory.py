@@ -70,7 +70,7 @@ def theoretical_ess(
         estimate, log_weights = _replicate(replicate_key, batch, density, proposal, h, (rows, num_samples))
         estimates.append(np.asarray(estimate, float))
         if batch < 2 or batch * rows * num_samples < _DRAWS_FOR_MEASURES:
-            sizes.append(list(array_gess(np.asarray(log_weights), list(by_name.values())).values()))
+            sizes.append(list(array_gess(np.asarray(log_weights), by_name).values()))
     replicates, gess = np.concatenate(estimates)[:num_replicates], np.concatenate(sizes, axis=1)
     if not np.isfinite(replicates).all():
         raise ValueError("an estimate is NaN or infinite: h is, or all the weights of a replicate are zero")

@@ -82,6 +82,8 @@ class Dynamics:
                 warn(f"site {name!r} is masked out, which makes it flat; the filter draws it from its distribution")
         if guide is None:
             return
+        if late := guide.ending().proposed:
+            raise ValueError(f"the guide proposes {list(late)} after its scan, where only the model can draw")
         if guide.length != model.length:
             raise ValueError(f"the guide's scan has {guide.length} steps, and the model's has {model.length}")
         for name, site in {**guide.static_latents, **guide.step_latents}.items():

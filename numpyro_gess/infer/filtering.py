@@ -120,9 +120,9 @@ def run_filter(
         **criterion_fields(criterion, n),
     )
     survivors = {}
-    if continuous := [name for name in model.persistent if not model.static_latents[name].is_discrete]:
+    if model.persistent:
         family_weights = jnp.zeros(n).at[last.lineage].add(jnp.exp(log_weights))
-        survivors = dict.fromkeys(continuous, 1 / jnp.sum(family_weights**2))
+        survivors = dict.fromkeys(model.persistent, 1 / jnp.sum(family_weights**2))
     return Run(result, steps["data"], origin, steps["faults"], failures.site_faults(after.log_likelihood), survivors)
 
 

@@ -62,7 +62,9 @@ class ImportanceSampler:
             result, faults, jacobian_errors = self._compiled(
                 inputs, model_args, model_kwargs, eager=eager, ticks=setting is not False
             )
-            failed = ~np.isfinite(result.log_evidence).reshape(-1) if eager else np.False_
+            if not running.is_concrete(result):
+                return result
+            failed = ~np.isfinite(result.log_evidence).reshape(-1)
         if failed.any() and any(jacobian_errors.values()):
             raise ValueError(
                 f"the guide maps auxiliary noise onto the Delta sites {list(jacobian_errors)} without its "

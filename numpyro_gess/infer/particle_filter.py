@@ -95,10 +95,11 @@ class ParticleFilter:
         setting = self.progress_bar if eager else False
         with progress.showing(setting, "particle filter", self.num_runs) as bar:
             run = self._compiled((*inputs, bar), args, kwargs, eager=eager, ticks=setting is not False, diagnose=False)
-            failed = eager and (np.asarray(run.result.failed_step) >= 0).any()
+            has_values = running.is_concrete(run)
+            failed = has_values and (np.asarray(run.result.failed_step) >= 0).any()
         if failed:  # the same run again, this time watching each site
             raise self._failure(self._compiled((*inputs, bar), args, kwargs, eager=True, ticks=False, diagnose=True))
-        if eager:
+        if has_values:
             self._warn_if_degenerate(run.static_survivors)
         result = replace(run.result, observed={**run.result.observed, **run.step_data})
         return result if earlier is None else self._joined(earlier, result, run)

@@ -14,12 +14,8 @@ from jax.sharding import Mesh, PartitionSpec
 
 from numpyro_gess.measures.weights import Array
 
-_NEEDS_CONCRETE_VALUES = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
+# JAX's errors for a traced value are all of the first two kinds. A real mistake is raised again by the retry.
+_NEEDS_CONCRETE_VALUES = (TypeError, IndexError, AttributeError)
 
 
 class Compiled:
@@ -48,7 +44,6 @@ class Compiled:
                 return self._jitted(inputs, traced, structure, constants, tuple(options.items()))
             except _NEEDS_CONCRETE_VALUES:
                 pass
-        args, kwargs = jax.tree.unflatten(structure, leaves)
         return jax.jit(lambda inputs: self._fn(inputs, args, kwargs, **options))(inputs)
 
 
@@ -66,13 +61,9 @@ def _is_traced(leaf: Any) -> bool:
     return is_numeric or isinstance(leaf, jax.Array | float | np.floating)
 
 
-def is_eager() -> bool:
-    """False while an enclosing ``jit`` or ``scan`` is tracing."""
-    return not isinstance(jnp.zeros(()) + 0, jax.core.Tracer)
-
-
 def is_concrete(*trees: Any) -> bool:
-    return is_eager() and not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    """False if a leaf is traced, or while an enclosing ``jit`` or ``scan`` traces even constants."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((trees, jnp.zeros(()) + 0)))
 
 
 def map_indices(fn: Callable[[Array], Any], n: int, *, spread: bool) -> Any:

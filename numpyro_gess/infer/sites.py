@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from numpyro.ops.pytree import PytreeTrace
 from numpyro.primitives import Messenger
 
 from numpyro_gess.infer import distributions, missing
 from numpyro_gess.infer.distributions import Latent
+from numpyro_gess.infer.outer_handlers import StepBoundary, cut_to_step
 from numpyro_gess.measures.weights import Array
 from numpyro_gess.smc.noise import Stream
 
@@ -92,7 +94,7 @@ class Pass(Messenger):
         outer, self.scope = self.scope, replace(scope, record=Record.empty())
         self.depth += 1
         try:
-            with _RememberValue() if scope.time and not outer.time else Messenger():
+            with StepBoundary() if scope.time and not outer.time else Messenger():
                 return fn(*args), self.scope.record
         finally:
             self.scope = outer
@@ -100,10 +102,10 @@ class Pass(Messenger):
 
     def process_message(self, msg: dict[str, Any]) -> None:
         msg["stop"] = True  # a sampler may itself be called from a NumPyro model
+        past_the_end = cut_to_step(msg, *self.scope.time) if self.scope.time else None
         if msg["type"] == "sample":
-            msg["value"] = self._sample(msg)
+            msg["value"] = self._sample(msg, past_the_end)
         elif msg["type"] == "deterministic":
-            msg["value"] = msg.get(_AS_WRITTEN, msg["value"])
             self._store(self.scope.record.values, msg["name"], msg["value"])
         elif msg["type"] == "param":
             msg["value"] = self._param(msg)
@@ -135,13 +137,13 @@ class Pass(Messenger):
         self._in_param = False
         return value
 
-    def _sample(self, msg: dict[str, Any]) -> Array:
+    def _sample(self, msg: dict[str, Any], past_the_end: Array | None) -> Array:
         name, in_scan = msg["name"], self.scope.time is not None
         if msg["value"] is None or (name in self.scope.given and not msg["is_observed"]):
             return self._latent(name, msg["fn"], msg["kwargs"]["sample_shape"], msg["scale"])
         if not msg["is_observed"] and not in_scan:
             return msg["value"]  # substitute fixes a parameter, which then has no density
-        return self._observation(msg)
+        return self._observation(msg, past_the_end)
 
     def _latent(self, name: str, fn: dist.Distribution, sample_shape: tuple[int, ...], scale: Any) -> Array:
         scope, record = self.scope, self.scope.record
@@ -184,9 +186,9 @@ class Pass(Messenger):
             raise improper_prior_error(name)
         return distributions.draw(fn, sample_shape, self.scope.stream)
 
-    def _observation(self, msg: dict[str, Any]) -> Array:
+    def _observation(self, msg: dict[str, Any], past_the_end: Array | None) -> Array:
         name, fn, record = msg["name"], msg["fn"], self.scope.record
-        value, past_the_end = self._at_this_step(msg)
+        value = jnp.asarray(msg["value"])
         is_factor = isinstance(distributions.innermost(fn), dist.Unit)
         if not is_factor:
             self._store(record.observed, name, value)
@@ -220,21 +222,6 @@ class Pass(Messenger):
             return value
         filled = missing.fill(fn, value, absent, draw)
         return filled if filled.shape == value.shape else value
-
-    def _at_this_step(self, msg: dict[str, Any]) -> tuple[Array, Array | None]:
-        """The site's value, cut from a whole series if a handler around the scan supplied one."""
-        value = jnp.asarray(msg["value"])
-        if self.scope.time is None or msg["value"] is msg.get(_AS_WRITTEN, msg["value"]):
-            return value, None
-        step, length = self.scope.time
-        site_ndim = len(msg["fn"].shape(msg["kwargs"]["sample_shape"]))
-        if value.ndim == site_ndim:
-            return value, None
-        if value.ndim != site_ndim + 1 or len(value) > length:
-            raise ValueError(
-                f"site {msg['name']!r} is in a scan of length {length}, but was set to shape {value.shape}"
-            )
-        return value[step], None if len(value) == length else step >= len(value)
 
     def _cond(self, pred: Array, if_true: Callable[..., Any], if_false: Callable[..., Any], operand: Any) -> Any:
         branches = [self.within(self.scope, branch, operand) for branch in (if_true, if_false)]
@@ -270,6 +257,8 @@ class Pass(Messenger):
             return carry, (output, record)
 
         carry, (outputs, steps) = jax.lax.scan(body, init, (jnp.arange(length), xs, series), reverse=reverse)
+        for name in steps.values.keys() & self.latents.keys():
+            self.latents[name] = self.latents[name]._replace(dimension=length * self.latents[name].dimension)
         self._absorb(
             steps._replace(
                 log_prior=jax.tree.map(jnp.sum, steps.log_prior),
@@ -288,18 +277,10 @@ class Pass(Messenger):
             sites.update(new)
 
 
-_AS_WRITTEN = "_value_as_written"
-
-
-class _RememberValue(Messenger):
-    """Notes a site's value as it leaves the step, to tell it from one that an outer handler sets."""
-
-    def process_message(self, msg: dict[str, Any]) -> None:
-        msg[_AS_WRITTEN] = msg["value"]
-
-
 def scan_length(xs: Any, length: int | None) -> int:
-    lengths = {jnp.shape(leaf)[0] for leaf in jax.tree.leaves(xs)} | ({int(length)} if length is not None else set())
+    if any(np.shape(leaf) == () for leaf in jax.tree.leaves(xs)):
+        raise ValueError("scan needs arrays with a time axis as xs; turn a list of numbers into an array")
+    lengths = {np.shape(leaf)[0] for leaf in jax.tree.leaves(xs)} | ({int(length)} if length is not None else set())
     if len(lengths) != 1:
         raise ValueError(f"scan needs one length, from xs or length=; got {sorted(lengths)}")
     return lengths.pop()

@@ -38,8 +38,9 @@ class Stepped(NamedTuple):
 
 
 class Ending(NamedTuple):
-    """The sites after the scan, and whether any of them needs the scan's stacked outputs."""
+    """What follows the scan: a guide's latents there, and whether a site needs the stacked outputs."""
 
+    proposed: tuple[str, ...]
     needs_outputs: bool
     run: Callable[[Array, Any, Any, Any], Record]
 
@@ -99,7 +100,7 @@ class StateSpace:
                 traced.constants, key, jnp.arange(self.n), statics, carry, unused if stacked is None else stacked
             )
 
-        return Ending(any(jax.tree.leaves(traced.depends_on(argument=4))), run)
+        return Ending(tuple(traced.shapes.log_prior), any(jax.tree.leaves(traced.depends_on(argument=4))), run)
 
 
 def take_apart(

@@ -92,7 +92,7 @@ class TemperedSMC:
             result, faults = self._compiled(
                 (*inputs, bar), model_args, model_kwargs, eager=eager, ticks=setting is not False
             )
-            if not eager:
+            if not running.is_concrete(result):
                 return result
             failed = np.reshape(result.failed_step, -1) >= 0
         if failed.any():

@@ -23,11 +23,14 @@ class Named(Measure):
     def formula(self, weights: Weights) -> Array:
         return self.fn(weights)
 
+    def __reduce__(self) -> str:
+        return self.name  # pickled as this module's attribute
+
 
 @Named
 def kish(w: Weights) -> Array:
     """1 / sum w^2 (Eq. 6)."""
-    return w.total * (w.total / w.sum(w.scaled * w.scaled))
+    return w.total * (w.total / w.dot(w.scaled, w.scaled))
 
 
 @Named
@@ -52,8 +55,9 @@ def l1(w: Weights) -> Array:
 @Named
 def gini(w: Weights) -> Array:
     """N (1 - G) (Eq. 32), which is sum (2k - 1) w_k over the weights in descending order."""
-    ascending = w.xp.sort(w.scaled, axis=-1)
-    odd_numbers = w.xp.arange(2 * w.n - 1, 0, -2).astype(ascending.dtype)
+    was_narrow = w.eps > 1e-10  # float32 input has no more digits to keep, and sorts twice as fast
+    ascending = w.xp.sort(w.scaled.astype("float32") if was_narrow else w.scaled, axis=-1)
+    odd_numbers = w.xp.arange(2 * w.n - 1, 0, -2).astype(w.scaled.dtype)
     # For equal weights the sum is N^2, which float32 cannot hold exactly.
     return w.xp.where(ascending[..., :1] == 1, float(w.n), w.sum(odd_numbers * ascending) / w.total)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from numpyro_gess.measures import named
@@ -57,7 +57,9 @@ def is_single(measures: Any) -> bool:
 
 
 def resolve_many(measures: Any) -> dict[str, Measure]:
-    """Measures by label: a name as the caller wrote it, else the measure's own."""
+    """Measures by label: a mapping's key, a name as the caller wrote it, else the measure's own."""
+    if isinstance(measures, Mapping):
+        return {label: resolve(measure) for label, measure in measures.items()}
     listed = [measures] if is_single(measures) else list(measures)
     if not listed:
         raise ValueError("the list of measures is empty")
@@ -66,7 +68,7 @@ def resolve_many(measures: Any) -> dict[str, Measure]:
         measure = resolve(given)
         label = given if isinstance(given, str) else measure.name
         if by_label.setdefault(label, measure) != measure:
-            raise ValueError(f"two measures are both called {label!r}; name them with register_measure")
+            raise ValueError(f"two measures are both called {label!r}; pass a dict of label: measure")
     return by_label
 
 

@@ -118,3 +118,6 @@ class _GroupedExponentials(Weights):
 
     def sum(self, terms: Array) -> Array:
         return super().sum(terms * self._multiplicity)
+
+    def dot(self, a: Array, b: Array) -> Array:
+        return self.sum(a * b)

@@ -38,6 +38,11 @@ class Weights:
     def sum(self, terms: Array) -> Array:
         return self.reduce("sum", terms)
 
+    def dot(self, a: Array, b: Array) -> Array:
+        if type(a) is np.ndarray:  # spares an array of products
+            return np.einsum("...i,...i", a, b)[..., None]
+        return self.sum(a * b)
+
     def count(self, flags: Array) -> Array:
         return self.sum(flags).astype(self.log.dtype)
 
@@ -63,6 +68,9 @@ class Weights:
     @cached_property
     def scaled(self) -> Array:
         """Linear weights whose maximum is 1."""
+        if type(self.log) is np.ndarray:  # in place, since allocating costs as much as the exponential
+            shifted = self.log - self.peak
+            return np.exp(shifted, out=shifted)
         return self.xp.exp(self.shifted)
 
     @cached_property

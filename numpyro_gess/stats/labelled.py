@@ -78,10 +78,10 @@ def _reduce(
     coords = weights.coords.to_dataset().drop_dims(dims, errors="ignore").coords
     axes = weights.get_axis_num(list(dims))
     if weights.chunks is None:
-        values = array_gess(weights.values, list(measures.values()), axis=axes, **options)
+        values = array_gess(weights.values, measures, axis=axes, **options)
     else:
-        values = {m.name: chunked.lazy_gess(weights.data, m, axes, **options) for m in measures.values()}
-    return {label: xr.DataArray(values[m.name], coords, kept, name=label) for label, m in measures.items()}
+        values = {label: chunked.lazy_gess(weights.data, m, axes, **options) for label, m in measures.items()}
+    return {label: xr.DataArray(value, coords, kept, name=label) for label, value in values.items()}
 
 
 def loo_gess(

@@ -23,8 +23,7 @@ def plot_profile(data: Any, *, label: str | None = None, ax: Any = None, **where
 
     ``where`` (``sample_dims``, ``group``, ``var_name``, ``log``) locates the weights. The axis is r / (1 + r).
 
-    >>> from matplotlib.figure import Figure
-    >>> plot_profile(np.log([0.5, 0.3, 0.2]), ax=Figure().subplots()).lines[0].get_ydata()[[0, -1]]
+    >>> plot_profile(np.log([0.5, 0.3, 0.2])).lines[0].get_ydata()[[0, -1]]
     array([3., 2.])
     """
     log_weights, ax = _log_weights(data, **where), axes_or_new(ax)
@@ -39,7 +38,11 @@ def plot_profile(data: Any, *, label: str | None = None, ax: Any = None, **where
 
 
 def plot_lorenz(data: Any, *, label: str | None = None, ax: Any = None, **where: Any) -> Any:
-    """The share of the weight held by the lightest draws. Twice the area under it is ``gini`` / N."""
+    """The share of the weight held by the lightest draws. Twice the area under it is ``gini`` / N.
+
+    >>> plot_lorenz(np.log([0.75, 0.25])).lines[0].get_ydata()
+    array([0.  , 0.25, 1.  ])
+    """
     log_weights, ax = _log_weights(data, **where), axes_or_new(ax)
     held = np.append(0, np.cumsum(np.sort(np.exp(log_weights))))
     (line,) = ax.plot(np.linspace(0, 1, held.size), held / held[-1])
@@ -55,6 +58,9 @@ def plot_growth(
 
     More draws help where a curve rises parallel to the dotted line; a saw-tooth that stays level shows a
     heavy tail, where they do not.
+
+    >>> plot_growth(np.zeros(3), "kish").lines[0].get_ydata()
+    array([1., 2., 3.])
     """
     log_weights, ax = np.random.default_rng(0).permutation(_log_weights(data, **where)), axes_or_new(ax)
     first = int(np.argmax(log_weights > -np.inf)) + 1
@@ -68,7 +74,14 @@ def plot_growth(
 
 
 def plot_history(data: Any, *, run: int = 0, ax: Any = None) -> Any:
-    """An SMC run's G-ESS before resampling, step by step, with its threshold and marks where it resampled."""
+    """An SMC run's G-ESS before resampling, step by step, with its threshold and marks where it resampled.
+
+    >>> import jax, numpyro_gess as ng
+    >>> from numpyro_gess.experiments.models import volatility
+    >>> result = ng.ParticleFilter(volatility, num_particles=100).run(jax.random.key(0), np.ones(5))
+    >>> [line.get_label() for line in plot_history(result).lines]
+    ['kish', 'resampled', 'threshold']
+    """
     groups = groups_of(data) or {}
     if "smc_stats" not in groups:
         raise ValueError("plot_history needs the result of ParticleFilter or TemperedSMC, or its to_arviz()")

@@ -84,8 +84,8 @@ def summary(
             blocks.append(np.column_stack([cells[column] for column in columns]))
     table = pd.DataFrame(np.vstack(blocks), labels, columns)
     if kind != "stats":
-        sizes = array_gess(log_weights - log_weights.max(), list(by_name.values()))
-        table = table.assign(**{f"gess_{label}": sizes[measure.name] for label, measure in by_name.items()})
+        sizes = array_gess(log_weights - log_weights.max(), by_name)
+        table = table.assign(**{f"gess_{label}": size for label, size in sizes.items()})
         table["pareto_k"] = pareto_k(log_weights)
     return rounded(table, round_to)
 
@@ -139,6 +139,11 @@ def stat_funcs(data: Any, **options: Any) -> dict[str, Callable[[np.ndarray], fl
     ArviZ passes each function one flattened variable, which in ``posterior`` may be resampled and so must
     not be weighted again. The functions therefore recognise the draws and give their weighted row;
     draws that are not those of ``data``, or that two different rows share, give NaN.
+
+    >>> from numpyro_gess import from_samples
+    >>> funcs = stat_funcs(from_samples([0, 1], np.log([0.9, 0.1])).to_arviz())
+    >>> round(float(funcs["weighted_mean"](np.array([0, 1]))), 2)
+    0.1
     """
     table = summary_columns(data, **options)
     source = find_labelled(data, options.get("group"), options.get("var_name"), options.get("log", True))

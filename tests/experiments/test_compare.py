@@ -20,7 +20,9 @@ def exact(y):
 def test_scores_against_plain_filters():
     options = {"num_particles": 50, "num_runs": 1500}
     table = ng.compare_criteria(linear.model, KEY, linear.Y, thresholds=[1, 0, 0.4], exact=exact, **options)
-    plain = ng.ParticleFilter(linear.model, criterion=ng.Criterion("inv_max", 0.4), **options).run(jax.random.key(1), linear.Y)
+    plain = ng.ParticleFilter(linear.model, criterion=ng.Criterion("inv_max", 0.4), **options).run(
+        jax.random.key(1), linear.Y
+    )
     cell = table.sel(measure="inv_max", threshold=0.4)
     expected = {
         "resampling_rate": plain.history.resampled.mean(),
@@ -37,10 +39,14 @@ def test_scores_against_plain_filters():
 def test_a_simulator_keeps_the_data_out_of_the_evidence_variance():
     @jax.jit
     def simulate(key):
-        draw = Predictive(lambda: numpyro.contrib.control_flow.scan(linear.step, linear.START, None, length=6), num_samples=1)(key)
+        draw = Predictive(
+            lambda: numpyro.contrib.control_flow.scan(linear.step, linear.START, None, length=6), num_samples=1
+        )(key)
         return (draw["y"][0],), {"x": draw["x"][0]}
 
-    table = ng.compare_criteria(linear.model, KEY, simulator=simulate, num_particles=2000, measures="l1", thresholds=[0.5], num_runs=300)
+    table = ng.compare_criteria(
+        linear.model, KEY, simulator=simulate, num_particles=2000, measures="l1", thresholds=[0.5], num_runs=300
+    )
     assert 0 < table.log_evidence_var.item() < 0.02
     assert abs(table.mse.item() - np.mean(linear.filtered(linear.Y)[1] ** 2)) < 4.5 * table.mse_se.item() < 0.08
 
@@ -59,7 +65,7 @@ def known_comparison():
 
 def test_equal_rate_is_paired():
     paired = at_equal_rate(known_comparison(), [0.3, 0.9]).sel(measure="b")
-    np.testing.assert_allclose(paired[["lower", "ratio", "upper"]].to_array(), [[1.1, np.nan]] * 3)
+    np.testing.assert_allclose(paired[["lower", "ratio", "upper"]].to_dataarray(), [[1.1, np.nan]] * 3)
     assert paired.threshold[0] == pytest.approx(0.15) == threshold_for_rate(known_comparison(), "b", 0.3)
     with pytest.raises(ValueError, match="outside"):
         threshold_for_rate(known_comparison(), "b", 0.9)

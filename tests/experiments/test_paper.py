@@ -67,7 +67,9 @@ def test_densities_of_figure_1(name):
 )
 def test_section_6_2(n, mean, expected):
     row = gaussian.simulate(KEY, n, mean, 1.0, 40_000)
-    for name, value in zip(["ess_var", "ess_mse", "kish", "inv_max", "gini", "sqrt", "l1", "perplexity"], expected, strict=True):
+    for name, value in zip(
+        ["ess_var", "ess_mse", "kish", "inv_max", "gini", "sqrt", "l1", "perplexity"], expected, strict=True
+    ):
         error = row.get(f"{name}_se", row["largest_gess_se"])
         assert abs(row[name] - value) < 4 * np.sqrt(2) * error + 5e-4 and error < 0.02 * value, name
 
@@ -77,8 +79,10 @@ def test_theoretical_ess_for_any_target():
     centre = reference.expect(np.log)
     variance = reference.expect(lambda x: (np.log(x) - centre) ** 2)
     inflated = reference.expect(lambda x: (np.log(x) - centre) ** 2 * reference.pdf(x) * 4 * np.exp(x / 4), ub=60)
-    options = {"num_samples": 500, "measures": "kish"}
-    by_density = theoretical_ess(KEY, lambda x: 2 * jnp.log(x) - x, proposal, jnp.log, moments=(centre, variance), **options)
+    options = {"num_samples": 500, "num_replicates": 20_000, "measures": "kish"}
+    by_density = theoretical_ess(
+        KEY, lambda x: 2 * jnp.log(x) - x, proposal, jnp.log, moments=(centre, variance), **options
+    )
     for result in (theoretical_ess(KEY, target, proposal, jnp.log, **options), by_density):
         assert abs(result.ess_mse - 500 * variance / inflated) < 4.5 * result.ess_mse_se < 40
 
@@ -99,7 +103,9 @@ def test_exact_filters():
 def test_volatility_against_an_independent_program(tmp_path, monkeypatch):
     papers_part = volatility._parts(False)[:1]
     monkeypatch.setattr(volatility, "_parts", lambda full: papers_part)
-    assert main(["reproduce", "volatility", "--out", str(tmp_path), "--runs", "24", "--thresholds", "0.005,0.05,0.5"]) == 0
+    assert (
+        main(["reproduce", "volatility", "--out", str(tmp_path), "--runs", "24", "--thresholds", "0.005,0.05,0.5"]) == 0
+    )
     ours, reference = pd.read_csv(tmp_path / "volatility.csv"), pd.read_csv(HERE / "volatility_reference.csv")
     assert list(ours) == list(reference)
     both = ours.merge(reference, on=["measure", "threshold"], suffixes=("", "_reference"))
@@ -113,7 +119,9 @@ def test_volatility_against_an_independent_program(tmp_path, monkeypatch):
 def test_a_killed_run_resumes_to_the_same_numbers(tmp_path, capsys):
     command = ["reproduce", "gaussian", "--runs", "40", "--out"]
     killed, whole = tmp_path / "killed", tmp_path / "whole"
-    with subprocess.Popen([sys.executable, "-m", "numpyro_gess", *command, killed], stderr=subprocess.DEVNULL) as process:
+    with subprocess.Popen(
+        [sys.executable, "-m", "numpyro_gess", *command, killed], stderr=subprocess.DEVNULL
+    ) as process:
         while len(list(killed.rglob("*.npz"))) < 30 and process.poll() is None:
             time.sleep(0.02)
         process.send_signal(signal.SIGKILL)

@@ -14,9 +14,9 @@ from scipy import stats
 
 import numpyro_gess as ng
 from tests.helpers import KEY, assert_evidence, assert_expectation, assert_mean
-from tests.oracles import gaussian_posterior
 from tests.infer import linear
 from tests.infer.linear import DECAY, NOISE_SD, START, STATE_SD, Y
+from tests.oracles import gaussian_posterior
 
 T = len(Y)
 EXACT = linear.smoother(Y)[0]
@@ -78,7 +78,11 @@ def test_a_missing_observation_that_is_fed_back_is_drawn():
     cov = np.array([[1.0, 0.7], [0.7, 2.0]])
 
     def model(y):
-        scan(lambda last, y_t: (numpyro.sample("y", dist.MultivariateNormal(DECAY * last, cov), obs=y_t), None), jnp.zeros(2), y)
+        scan(
+            lambda last, y_t: (numpyro.sample("y", dist.MultivariateNormal(DECAY * last, cov), obs=y_t), None),
+            jnp.zeros(2),
+            y,
+        )
 
     y = np.array([[1.5, np.nan], [0.4, 2.0], [np.nan, np.nan], [-0.3, 0.1]])
     joint = np.kron(linear.prior(4)[1] / STATE_SD**2, cov)
@@ -177,6 +181,18 @@ def test_masks():
         assert not run(switched, Y, False).log_evidence.any()
 
 
+def test_outer_masks_and_scales_with_a_time_axis():
+    def independent(y):
+        scan(lambda _, y_t: (None, numpyro.sample("y", dist.Normal(0.2), obs=y_t)), None, y)
+
+    mask, scale = np.arange(T) % 3 > 0, np.linspace(0.5, 2, T)
+    model = handlers.scale(handlers.mask(independent, mask), scale)
+    expected = numpyro.infer.util.log_density(model, (Y,), {}, {})[0]
+    for sampler in (ng.ParticleFilter(model, num_particles=3), ng.ImportanceSampler(model, num_samples=3)):
+        assert sampler.run(KEY, Y).log_evidence == pytest.approx(float(expected), rel=1e-5)
+    assert_evidence(run(handlers.mask(linear.model, mask), Y), linear.smoother(np.where(mask, Y, np.nan))[0])
+
+
 def test_outer_scope_and_reparam():
     model = handlers.scope(handlers.reparam(generative, {"x": LocScaleReparam(0)}), "river")
     result = run(handlers.condition(model, {"river/y": Y}))
@@ -207,13 +223,14 @@ def test_cond_on_a_latent():
 
 def test_a_model_that_needs_concrete_arrays():
     def model(y):
-        linear.model(y[~np.isnan(y)])
+        linear.model(y.dropna().values)
 
-    assert_evidence(run(model, np.append(Y, np.nan)), EXACT)
+    assert_evidence(run(model, pd.Series([*Y, np.nan])), EXACT)
 
 
 def test_float64():
     with jax.enable_x64(True):
-        result = run(linear.model, Y, guide=linear.guide, resampler="multinomial", keep_paths=True)
+        y = Y.copy()  # JAX 0.10 remembers the float32 form of an array that it has seen
+        result = run(linear.model, y, guide=linear.guide, resampler="multinomial", keep_paths=True)
         assert result.log_weights.dtype == np.float64
         assert_evidence(result, EXACT)

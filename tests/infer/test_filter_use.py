@@ -43,9 +43,26 @@ def test_evidence_under_jit_vmap_and_grad():
     values = jax.jit(jax.vmap(lambda shift: sampler.run(KEY, Y, shift).log_evidence))(shifts)
     exact = [linear.smoother(Y - float(shift))[0] for shift in shifts]
     assert_mean(np.exp(values.T - np.array(exact)), 1, max_se=0.02)
-    slopes = jax.jacfwd(lambda shift: sampler.run(KEY, linear.GAPPY, shift).log_evidence)(0.0)
+    slopes = jax.jacrev(lambda shift: sampler.run(KEY, linear.GAPPY, shift).log_evidence)(0.0)
     expected = (linear.smoother(linear.GAPPY - 1e-4)[0] - linear.smoother(linear.GAPPY + 1e-4)[0]) / 2e-4
     assert_mean(slopes, expected, max_se=0.01)
+
+
+def test_a_model_that_closes_over_a_traced_value():
+    def log_evidence(shift):
+        return ng.ParticleFilter(lambda: linear.model(Y - shift), num_particles=50).run(KEY).log_evidence
+
+    np.testing.assert_allclose(jax.vmap(log_evidence)(jnp.array([0.0, 0.5]))[1], log_evidence(0.5), rtol=1e-5)
+
+
+def test_guides_that_do_not_fit_the_model():
+    def late(y):
+        linear.guide(y)
+        numpyro.sample("extra", dist.Normal())
+
+    for guide, message in ((late, "'extra'.*after its scan"), (lambda y: linear.guide(y[1:]), "5 steps")):
+        with pytest.raises(ValueError, match=message):
+            ng.ParticleFilter(linear.model, guide, num_particles=5).run(KEY, Y)
 
 
 def test_a_second_run_does_not_recompile_and_old_keys_work():

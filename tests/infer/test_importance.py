@@ -62,8 +62,10 @@ def test_an_autoguide_that_was_never_called():
     assert_evidence(result, conjugate.log_evidence())
 
 
+@pytest.mark.filterwarnings("ignore:params has no value")
 def test_models_and_guides_with_a_scan():
-    for guide in (None, linear.guide):
+    wide = autoguide.AutoMultivariateNormal(linear.model, init_loc_fn=numpyro.infer.init_to_feasible, init_scale=1.0)
+    for guide in (None, linear.guide, wide):
         result = run(linear.model, guide, linear.Y)
         assert_evidence(result, linear.smoother(linear.Y)[0])
         assert_expectation(result, result.samples["x"], linear.smoother(linear.Y)[1], max_se=0.01)
@@ -131,7 +133,9 @@ def test_batches_change_no_draw_and_bound_memory():
     samplers = [ng.ImportanceSampler(heavy, num_samples=1000, batch_size=size) for size in (None, 30)]
     whole, batched = (sampler.run(KEY, linear.Y) for sampler in samplers)
     np.testing.assert_allclose(whole.log_weights, batched.log_weights, rtol=1e-6)
-    sizes = [jax.jit(s.run).lower(KEY, jnp.zeros(5000)).compile().memory_analysis().temp_size_in_bytes for s in samplers]
+    sizes = [
+        jax.jit(s.run).lower(KEY, jnp.zeros(5000)).compile().memory_analysis().temp_size_in_bytes for s in samplers
+    ]
     assert sizes[1] < sizes[0] / 10
     with counting_compilations() as compiled:
         samplers[1].run(KEY, linear.Y + 1)
@@ -153,7 +157,11 @@ def test_reweighting_a_fit_to_another_prior_and_more_data():
     target = functools.partial(conjugate.model, more, 3.0)
     result = ng.reweight(mcmc, conjugate.model, target)
     rate = np.asarray(mcmc.get_samples()["rate"], float)
-    exact = stats.poisson(rate).logpmf(2) + stats.gamma(3, scale=1 / 0.7).logpdf(rate) - stats.gamma(2, scale=1 / 0.7).logpdf(rate)
+    exact = (
+        stats.poisson(rate).logpmf(2)
+        + stats.gamma(3, scale=1 / 0.7).logpdf(rate)
+        - stats.gamma(2, scale=1 / 0.7).logpdf(rate)
+    )
     np.testing.assert_allclose(result.log_weights, exact, atol=1e-4)
     row = ng.summary(result, round_to="none").loc["rate"]
     assert abs(row["mean"] - conjugate.rate_posterior(more, 3.0).mean()) < 4.5 * row["mcse_mean"] < 0.1

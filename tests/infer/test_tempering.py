@@ -17,8 +17,8 @@ def run(model, *args, num_runs=40, **options):
     return ng.TemperedSMC(model, num_particles=1000, num_runs=num_runs, **options).run(KEY, *args)
 
 
-def cauchy():
-    numpyro.factor("fit", -(((numpyro.sample("x", dist.Cauchy()) - 2) / 0.5) ** 2) / 2)
+def cauchy(sd=0.5):
+    numpyro.factor("fit", -(((numpyro.sample("x", dist.Cauchy()) - 2) / sd) ** 2) / 2)
 
 
 CAUCHY_EVIDENCE = np.log(integrate.quad(lambda x: stats.cauchy.pdf(x) * np.exp(-2 * (x - 2) ** 2), -5, 9)[0])
@@ -82,7 +82,9 @@ def test_a_likelihood_that_is_zero_on_most_of_the_prior():
 
 def test_eight_schools():
     def joint(tau):
-        return stats.halfcauchy(0, 5).pdf(tau) * stats.multivariate_normal(cov=25 + np.diag(SCHOOL_ERRORS**2 + tau**2)).pdf(SCHOOL_EFFECTS)
+        return stats.halfcauchy(0, 5).pdf(tau) * stats.multivariate_normal(
+            cov=25 + np.diag(SCHOOL_ERRORS**2 + tau**2)
+        ).pdf(SCHOOL_EFFECTS)
 
     evidence, first = (integrate.quad(lambda t, k=k: t**k * joint(t), 0, 200, epsabs=0)[0] for k in (0, 1))
     result = run(eight_schools, SCHOOL_ERRORS, SCHOOL_EFFECTS)
@@ -108,7 +110,11 @@ def test_logistic_regression_in_thirty_dimensions():
     for _ in range(2):
         proposal = stats.multivariate_t(mode, cov, df=30, seed=rng)
         draws = proposal.rvs(100_000)
-        log_w = special.log_expit(draws @ x.T * (2 * y - 1)).sum(1) + stats.norm.logpdf(draws).sum(1) - proposal.logpdf(draws)
+        log_w = (
+            special.log_expit(draws @ x.T * (2 * y - 1)).sum(1)
+            + stats.norm.logpdf(draws).sum(1)
+            - proposal.logpdf(draws)
+        )
         mode, cov = special.softmax(log_w) @ draws, np.cov(draws.T, aweights=special.softmax(log_w))
     result = run(model, x, y, num_runs=16)
     assert_evidence(result, special.logsumexp(log_w) - np.log(100_000), max_se=0.07)
@@ -138,8 +144,8 @@ def test_under_jit_and_run_twice():
     sampler = ng.TemperedSMC(cauchy, num_particles=100, criterion=ng.Criterion(threshold=0.9), max_stages=2)
     stalled = jax.jit(sampler.run)(KEY)
     assert np.isnan(stalled.log_evidence) and stalled.failed_step == 2
-    sampler, keys = ng.TemperedSMC(cauchy, num_particles=100, criterion=ng.Criterion(threshold=0.9)), list(jax.random.split(KEY, 6))
-    sampler.run(keys[0])
+    sampler = ng.TemperedSMC(cauchy, num_particles=100)
+    stages = len(sampler.run(KEY, 0.5).history.gess)
     with counting_compilations() as compiled:
-        assert len({len(sampler.run(key).history.gess) for key in keys}) > 1
+        assert len(sampler.run(KEY, 0.01).history.gess) > stages
     assert not compiled

@@ -11,7 +11,9 @@ LOGS = [0, -1, 2, -3]
 KISH = np.exp(LOGS).sum() ** 2 / np.exp(2.0 * np.array(LOGS)).sum()
 
 
-@pytest.mark.parametrize("kind", [list, tuple, np.array, pd.Series, np.float16, np.int8, lambda x: pd.Series(x, dtype="Int64")])
+@pytest.mark.parametrize(
+    "kind", [list, tuple, np.array, pd.Series, np.float16, np.int8, lambda x: pd.Series(x, dtype="Int64")]
+)
 def test_numpy_like_input(kind):
     value = ng.gess(kind(LOGS))
     assert isinstance(value, np.float64)
@@ -43,7 +45,9 @@ def test_masked_and_omitted_entries_leave_n():
     expected = [ng.gess(row[~np.isnan(row)], "gini", relative=True) for row in rows]
     np.testing.assert_array_equal(ng.gess(np.ma.masked_invalid(rows), "gini", relative=True), expected)
     np.testing.assert_array_equal(ng.gess(rows.T, "gini", relative=True, axis=0, nan_policy="omit"), expected)
-    np.testing.assert_array_equal(ng.gess(rows, "gini", relative=True, nan_policy="propagate"), [np.nan, expected[1], np.nan])
+    np.testing.assert_array_equal(
+        ng.gess(rows, "gini", relative=True, nan_policy="propagate"), [np.nan, expected[1], np.nan]
+    )
 
 
 def test_axes():

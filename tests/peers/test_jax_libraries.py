@@ -35,7 +35,11 @@ def run_smcx(threshold):
 
 def run_cuthbert(resampling_fn):
     particle_filter = build_filter(
-        jax.random.normal, lambda key, x, y: x + 0.5 * jax.random.normal(key), lambda _, x, y: norm.logpdf(y, x), N, resampling_fn
+        jax.random.normal,
+        lambda key, x, y: x + 0.5 * jax.random.normal(key),
+        lambda _, x, y: norm.logpdf(y, x),
+        N,
+        resampling_fn,
     )
     return cuthbert.filter(particle_filter, Y, particle_filter.init_prepare(key=jax.random.key(1)), key=KEY)
 
@@ -89,7 +93,9 @@ def test_blackjax():
         blackjax.smc.resampling.systematic,
     )
     own, fixed = blackjax.adaptive_tempered_smc(*common, 0.5), blackjax.tempered_smc(*common)
-    first = [temper(algorithm, KEY, 2000)[1][0] for algorithm in (own, ng.smc.for_blackjax(KISH, fixed, log_likelihood))]
+    first = [
+        temper(algorithm, KEY, 2000)[1][0] for algorithm in (own, ng.smc.for_blackjax(KISH, fixed, log_likelihood))
+    ]
     assert first[1] == pytest.approx(first[0], rel=2e-3)
 
     hooked = ng.smc.for_blackjax(INV_MAX, fixed, log_likelihood)
@@ -103,7 +109,9 @@ def test_blackjax():
 
 
 def test_dynesty():
-    sampler = dynesty.NestedSampler(lambda x: -50 * np.sum((x - 0.3) ** 2), lambda u: u, 2, nlive=50, rstate=np.random.default_rng(0))
+    sampler = dynesty.NestedSampler(
+        lambda x: -50 * np.sum((x - 0.3) ** 2), lambda u: u, 2, nlive=50, rstate=np.random.default_rng(0)
+    )
     sampler.run_nested(print_progress=False)
     assert ng.gess(sampler.results) == pytest.approx(1 / np.sum(sampler.results.importance_weights() ** 2))
 
@@ -111,4 +119,6 @@ def test_dynesty():
 @pytest.mark.parametrize("order", [0.5, 1, 2, 3.5, np.inf])
 def test_huggins_roy_against_anesthetic(order):
     weights = np.random.default_rng(0).lognormal(0, 2, 500)
-    assert ng.gess(weights, ng.measures.HugginsRoy(order), log=False) == pytest.approx(anesthetic.utils.neff(weights, order), rel=1e-12)
+    assert ng.gess(weights, ng.measures.HugginsRoy(order), log=False) == pytest.approx(
+        anesthetic.utils.neff(weights, order), rel=1e-12
+    )

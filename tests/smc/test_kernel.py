@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +28,7 @@ def test_criterion():
     assert ng.Criterion("gini", 1)(equal) and not ng.Criterion("gini", 0)(vertex)
     assert ng.Criterion("inv_max", 0.25)(vertex)
     assert ng.Criterion("inv_max").share(1000) == ng.default_threshold("inv_max", 1000)
+    assert pickle.loads(pickle.dumps(ng.Criterion("l1", 0.3))) == ng.Criterion("q", 0.3)
     for threshold in (-0.1, 500, np.nan, "half"):
         with pytest.raises(ValueError, match="threshold"):
             ng.Criterion("kish", threshold)
@@ -81,7 +84,9 @@ def test_rows_that_do_not_fire_skip_the_resampler_under_vmap():
         jax.debug.callback(lambda: calls.append(1))
         return smc.systematic(key, log_weights)
 
-    jax.vmap(lambda t: run(np.log([SKEWED]), criterion=ng.Criterion("kish", t), resampler=counted))(jnp.array([0, 1, 0.1]))
+    jax.vmap(lambda t: run(np.log([SKEWED]), criterion=ng.Criterion("kish", t), resampler=counted))(
+        jnp.array([0, 1, 0.1])
+    )
     jax.effects_barrier()
     assert len(calls) == 1
 

@@ -5,7 +5,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from numpyro_gess.smc import multinomial, noise, residual, resampling, stratified, systematic
+from numpyro_gess.smc import multinomial, noise, resampling, residual, stratified, systematic
 from tests.helpers import KEY, SKEWED, assert_mean
 
 every_resampler = pytest.mark.parametrize("resampler", [multinomial, systematic, stratified, residual])

@@ -23,7 +23,9 @@ def importance():
 
 RESULTS = {
     "importance": importance,
-    "reweight": lambda: ng.reweight(importance().resample(KEY), conjugate.model, functools.partial(conjugate.model, shape=3.0)),
+    "reweight": lambda: ng.reweight(
+        importance().resample(KEY), conjugate.model, functools.partial(conjugate.model, shape=3.0)
+    ),
     "filter": lambda: ng.ParticleFilter(linear.model, num_particles=200, keep_paths=True).run(KEY, linear.GAPPY),
     "tempering": lambda: ng.TemperedSMC(conjugate.model, num_particles=200, num_runs=2).run(KEY),
     "external": lambda: ng.from_samples({"log_weights": np.arange(99.0), "n": np.arange(99) % 5}, -np.arange(99) / 30),
@@ -72,7 +74,9 @@ def test_names_and_coordinates(tmp_path):
         ng.from_samples({"x": np.ones(2)}, np.zeros(3))
 
 
-@pytest.mark.parametrize(("fault", "message"), [("missing", "no such file"), ("cut", "not a whole"), ("bare", "no weights")])
+@pytest.mark.parametrize(
+    ("fault", "message"), [("missing", "no such file"), ("cut", "not a whole"), ("bare", "no weights")]
+)
 def test_bad_files_give_one_line(fault, message, tmp_path, capsys):
     path = tmp_path / "file.nc"
     if fault == "cut":

@@ -90,7 +90,10 @@ def test_dask_stays_lazy(chunks):
     weights = WEIGHTS.where(WEIGHTS > -2, -np.inf)
     with dask.config.set(scheduler=refuse):
         lazy = ng.gess(weights.chunk(chunks), names, relative=True)
-        linear, broken = ng.gess(np.exp(weights).chunk(chunks), log=False), ng.gess(weights.where(weights < 2).chunk(chunks))
+        linear, broken = (
+            ng.gess(np.exp(weights).chunk(chunks), log=False),
+            ng.gess(weights.where(weights < 2).chunk(chunks)),
+        )
     xr.testing.assert_allclose(lazy.compute(), ng.gess(weights, names, relative=True), rtol=1e-12)
     xr.testing.assert_allclose(linear.compute(), ng.gess(weights))
     with pytest.raises(ValueError, match="NaN"):

@@ -29,7 +29,9 @@ def test_lorenz_area_is_gini(ax):
 
 
 def test_growth_ends_at_the_whole_sample(ax):
-    assert ng.plot_growth(LOG_WEIGHTS, "l1", ax=ax).lines[0].get_ydata()[-1] == pytest.approx(ng.gess(LOG_WEIGHTS, "l1"))
+    assert ng.plot_growth(LOG_WEIGHTS, "l1", ax=ax).lines[0].get_ydata()[-1] == pytest.approx(
+        ng.gess(LOG_WEIGHTS, "l1")
+    )
 
 
 def test_history(ax):

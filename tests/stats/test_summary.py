@@ -24,7 +24,10 @@ def labelled(log_weights):
         "count": (DIMS, rng.poisson(3, (2, 500))),
     }
     coords = {"chain": [0, 1], "draw": range(500), "school": ["a$b$", "<i>"], "year": [1990, 1991, 1992]}
-    groups = {"posterior": xr.Dataset(variables, coords), "sample_stats": xr.Dataset({"log_weights": (DIMS, log_weights)})}
+    groups = {
+        "posterior": xr.Dataset(variables, coords),
+        "sample_stats": xr.Dataset({"log_weights": (DIMS, log_weights)}),
+    }
     return arviz_compat.container(groups, {})
 
 
@@ -43,7 +46,9 @@ EQUAL, UNEQUAL = labelled(np.full((2, 500), -3.0)), labelled(np.random.default_r
 )
 def test_equal_weights_agree_with_arviz(selection):
     theirs = az.summary(EQUAL, kind="stats", round_to="none", **selection)
-    pd.testing.assert_frame_equal(exact(EQUAL, kind="stats", **selection), theirs, rtol=1e-11, check_names=False, check_column_type=False)
+    pd.testing.assert_frame_equal(
+        exact(EQUAL, kind="stats", **selection), theirs, rtol=1e-11, check_names=False, check_column_type=False
+    )
 
 
 def test_both_intervals_and_rcparams():
@@ -59,7 +64,12 @@ def test_weighted_columns_against_a_skewed_target():
     rows = []
     for x in proposal.rvs((40, 20_000), random_state=rng):
         result = ng.from_samples(x, target.logpdf(x) - proposal.logpdf(x))
-        rows.append([*exact(result, ci_kind="eti", ci_prob=0.8).iloc[0, :4], *exact(result, ci_kind="hdi", ci_prob=0.8).iloc[0, 2:4]])
+        rows.append(
+            [
+                *exact(result, ci_kind="eti", ci_prob=0.8).iloc[0, :4],
+                *exact(result, ci_kind="hdi", ci_prob=0.8).iloc[0, 2:4],
+            ]
+        )
     ends = target.ppf(np.linspace(0, 0.2, 200_001) + np.array([[0], [0.8]]))
     shortest = ends[:, np.argmin(ends[1] - ends[0])]
     assert_mean(rows, [3, np.sqrt(3), *target.ppf([0.1, 0.9]), *shortest], max_se=0.015)
@@ -117,7 +127,14 @@ def test_columns_for_arvizs_own_table():
 
 @pytest.mark.parametrize(
     "options",
-    [{"kind": "some"}, {"ci_prob": 94}, {"round_to": "x"}, {"var_names": "nope"}, {"coords": {"nope": 1}}, {"sample_dims": "draw"}],
+    [
+        {"kind": "some"},
+        {"ci_prob": 94},
+        {"round_to": "x"},
+        {"var_names": "nope"},
+        {"coords": {"nope": 1}},
+        {"sample_dims": "draw"},
+    ],
 )
 def test_bad_options(options):
     with pytest.raises((ValueError, KeyError), match=r"kind|round_to|nope|vary over"):

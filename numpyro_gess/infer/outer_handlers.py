@@ -1,0 +1,58 @@
+"""Handlers around a scan speak of whole series. This cuts what they did to a site down to one step."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro
+from numpyro.primitives import Messenger
+
+from numpyro_gess.measures.weights import Array
+
+_AS_WRITTEN = "_as_written_in_the_step"
+
+
+class StepBoundary(Messenger):
+    """Notes each site as it leaves the step, before the handlers around the scan see it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._outer_mask = numpyro.get_mask()
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] in ("sample", "deterministic"):
+            msg[_AS_WRITTEN] = (msg["value"], msg.get("fn"), msg.get("scale"), self._outer_mask)
+            msg["scale"] = None
+
+
+def cut_to_step(msg: dict[str, Any], step: Array, length: int) -> Array | None:
+    """Index any value, mask or scale that has a time axis. Returns whether a short series has run out."""
+    if _AS_WRITTEN not in msg:
+        return None
+    value, fn, inner_scale, mask = msg[_AS_WRITTEN]
+    if msg["type"] == "deterministic":  # NumPyro substitutes only sample sites inside a scan
+        msg["value"] = value
+        return None
+
+    def at_step(series: Array, site_ndim: int, what: str, may_end_early: bool = False) -> Array:
+        shape = jnp.shape(series)
+        if len(shape) <= site_ndim:
+            return series
+        if len(shape) > site_ndim + 1 or not (0 < shape[0] <= length if may_end_early else shape[0] in (1, length)):
+            raise ValueError(f"site {msg['name']!r} is in a scan of length {length}, but its {what} has shape {shape}")
+        return jnp.asarray(series)[jnp.minimum(step, shape[0] - 1)]
+
+    site_ndim = max(len(fn.shape(msg["kwargs"]["sample_shape"])), 0 if value is None else jnp.ndim(value))
+    batch_ndim = site_ndim - fn.event_dim
+    if mask is not None and jnp.ndim(mask) > batch_ndim:
+        msg["fn"] = fn.mask(at_step(mask, batch_ndim, "mask"))
+    if msg["scale"] is None:
+        msg["scale"] = inner_scale
+    else:
+        msg["scale"] = at_step(msg["scale"], batch_ndim, "scale") * (1 if inner_scale is None else inner_scale)
+    if msg["value"] is value:
+        return None
+    series = jnp.asarray(msg["value"])
+    msg["value"] = at_step(series, site_ndim, "value", may_end_early=True)
+    return step >= len(series) if series.ndim > site_ndim and len(series) < length else None
