@@ -5,13 +5,17 @@ BIN = $(VENV)/bin
 PEERS = $(VENV)-peers
 PARTICLES = $(VENV)-particles
 
-.PHONY: demo test lint notebooks test-peers benchmarks
+.PHONY: demo test test-devices lint notebooks test-peers benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/python -m numpyro_gess demo
 
+# The suite spends most of its time compiling, which lighter optimisation shortens.
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	XLA_FLAGS=--xla_backend_optimization_level=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal --ignore tests/devices
+
+test-devices: $(VENV)/.test
+	$(BIN)/python -m pytest -q tests/devices
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

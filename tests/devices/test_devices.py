@@ -9,7 +9,7 @@ from tests.helpers import python
 
 
 def job(*arguments):
-    finished = python("-m", "tests.devices_job", *arguments, cwd=Path(__file__).parents[1])
+    finished = python("-m", "tests.devices.job", *arguments, cwd=Path(__file__).parents[2])
     assert finished.returncode == 0, finished.stderr
     return json.loads(next(line for line in finished.stdout.splitlines() if line.startswith("{")))
 

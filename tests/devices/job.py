@@ -1,4 +1,4 @@
-"""Prints results as JSON: ``python -m tests.devices_job DEVICES [PORT PROCESS]``."""
+"""Prints results as JSON: ``python -m tests.devices.job DEVICES [PORT PROCESS]``."""
 
 import json
 import sys
