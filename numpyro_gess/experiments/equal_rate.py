@@ -97,10 +97,20 @@ def plot_comparison(comparison: xr.Dataset, score: str | None = None, *, ax: Any
         lines += ax.plot(x, y, marker=".", markersize=4)
         ax.fill_between(x, y - error, y + error, color=lines[-1].get_color(), alpha=0.2, linewidth=0)
     ax.legend(lines, [plain(name) for name in comparison.measure.values])
-    ax.set(xlabel="threshold" if is_rate else "resampling rate", ylabel=score.replace("_", " "))
+    ax.set(xlabel="threshold", ylabel=score.replace("_", " "))
     if not is_rate:
-        ax.set(xscale="log", yscale="log")
+        low, high = ax.dataLim.intervaly
+        ax.set(yscale="log" if 0 < 10 * low < high else "linear")
+        log_rate_axis(ax)
     return ax
+
+
+def log_rate_axis(ax: Any) -> None:
+    ax.set(xscale="log", xlabel="resampling rate")
+    ticks = [tick for tick in (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1) if ax.get_xlim()[0] <= tick <= ax.get_xlim()[1]]
+    if len(ticks) > 1:
+        ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
 
 
 def _interpolate(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ import xarray as xr
 
 from numpyro_gess.experiments import models
 from numpyro_gess.experiments.compare import stack_runs, tabulate
-from numpyro_gess.experiments.equal_rate import at_equal_rate, plot_comparison
+from numpyro_gess.experiments.equal_rate import at_equal_rate, log_rate_axis, plot_comparison
 from numpyro_gess.experiments.sweep import Sweep, sorted_thresholds
 from numpyro_gess.experiments.workspace import Workspace
 from numpyro_gess.infer.particle_filter import ParticleFilter
@@ -123,4 +123,5 @@ def _draw_ratio(ax: Any, comparison: xr.Dataset) -> None:
     ax.axhline(1, color="0.5", linewidth=0.8)
     ax.plot(paired.rate, paired.ratio, color="C1")
     ax.fill_between(paired.rate, paired.lower, paired.upper, color="C1", alpha=0.25, linewidth=0)
-    ax.set(xscale="log", xlabel="resampling rate", ylabel="mse of inv_max / mse of kish (95% band)")
+    ax.set(ylabel="mse, inv_max / kish (95% band)")
+    log_rate_axis(ax)

@@ -18,7 +18,7 @@ from numpyro_gess.infer.distributions import Latent
 from numpyro_gess.infer.sites import Pass, Scope, total
 from numpyro_gess.measures.inputs import warn
 from numpyro_gess.measures.weights import Array
-from numpyro_gess.smc.noise import Stream
+from numpyro_gess.smc.noise import Stream, as_key
 
 _LARGEST_CHECKED_JACOBIAN = 2000
 
@@ -77,7 +77,7 @@ def jacobian_errors(
         return {}
 
     def run(given: dict[str, Array]) -> Any:
-        return Pass(Scope(Stream(jax.random.key(0), jnp.int32(0)), given), params, densities=True).run(
+        return Pass(Scope(Stream(as_key(jax.random.key(0)), jnp.int32(0)), given), params, densities=True).run(
             guide, args, kwargs
         )
 

@@ -47,7 +47,7 @@ def mutate(
     """Move positions ``(N, D)``, leaving exp(-potential) invariant. Also gives the mean acceptance."""
     n = positions.shape[0]
     weights = jax.nn.softmax(log_weights)
-    # Tuning a particle's move on itself biases the evidence by O(D^2 / N), so each half is tuned on the
+    # Tuning a particle's move on itself biases the evidence, so each half is tuned on the
     # other. Resampling keeps relatives adjacent, which makes the halves nearly independent.
     in_first_half = jnp.arange(n) < n // 2
     scale = _spread(positions, weights, tuning.scale)[0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import os
 import warnings
 from pathlib import Path
 from typing import Any
@@ -85,9 +86,9 @@ def warn_if_linear(rows: Array, kept: Array = True) -> None:
 
 
 def warn(message: str) -> None:
-    """A ``UserWarning`` that points at the first caller outside this package."""
-    package = str(Path(__file__).parents[1])
+    """A ``UserWarning`` that points at the first caller outside this package and JAX."""
+    packages = tuple(f"{folder}{os.sep}" for folder in (Path(__file__).parents[1], Path(jax.__file__).parent))
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(packages):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)

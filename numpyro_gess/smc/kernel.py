@@ -12,6 +12,7 @@ import numpy as np
 from numpyro_gess.measures.weights import Array, Weights
 from numpyro_gess.smc.conditional import ancestors_if
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, decide
+from numpyro_gess.smc.noise import as_key
 from numpyro_gess.smc.resampling import Resampler, resolve_resampler
 
 Particles: TypeAlias = Any  # a pytree whose leaves have the particle axis first
@@ -105,7 +106,7 @@ def step(
     >>> round(float(state.log_evidence), 1)  # log N(1; 0, 2) = -1.52
     -1.5
     """
-    move_key, resample_key = jax.random.split(key)
+    move_key, resample_key = jax.random.split(as_key(key))
     moved = model.move(move_key, state.particles, x)
     return update(
         resample_key,

@@ -21,21 +21,21 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 
 def as_key(key: Any) -> Array:
-    """One new-style key, from an old-style or a new-style one."""
+    """One new-style Threefry key, from a key of any style and generator."""
     dtype = getattr(key, "dtype", None)
     if dtype == np.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
-    if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.shape != ():
+        key = jax.random.wrap_key_data(key)
+    elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.shape != ():
         raise TypeError(f"expected one PRNG key, such as jax.random.key(0), got {key!r:.60}")
-    return key
+    if jax.random.key_data(key).shape == (2,):
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="threefry2x32")
 
 
 @jax.jit
 def words(key: Array, row: Array, column: Array) -> tuple[Array, Array]:
     """Two arrays of 32 random bits, in the broadcast shape of ``row`` and ``column``."""
     seed = jax.random.key_data(key)
-    if seed.shape != (2,):
-        seed = jax.random.bits(key, (2,), np.uint32)
     schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ _PARITY)
     left, right = row.astype(np.uint32) + schedule[0], column.astype(np.uint32) + schedule[1]
     for group in range(1, 6):

@@ -73,6 +73,7 @@ def test_a_second_run_does_not_recompile_and_old_keys_work():
         sampler.run(other_key, Y + 1, 0.2)
         again = sampler.run(KEY, Y, 0.1)
     assert not compiled and first.log_evidence == again.log_evidence
+    assert np.isfinite(sampler.run(jax.random.key(0, impl="rbg"), Y, 0.1).log_evidence)
     with pytest.raises(dataclasses.FrozenInstanceError):
         first.log_evidence = 0
 
