@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from numpyro_gess.infer.sites import PARTICLE_AXIS
+from numpyro_gess.infer.records import PARTICLE_AXIS
 from numpyro_gess.measures.weights import Array
 
 

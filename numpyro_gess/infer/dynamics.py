@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from numpyro_gess.infer import proposals
-from numpyro_gess.infer.sites import total
+from numpyro_gess.infer.records import total
 from numpyro_gess.infer.state_space import Program, Stepped, take_apart
 from numpyro_gess.measures.inputs import warn
 from numpyro_gess.measures.weights import Array
@@ -65,6 +65,8 @@ class Dynamics:
             log_q = proposals.guide_log_densities(self._guide.before)
         self.model = take_apart(model, model_key, n, statics.model if statics else proposed, step_shapes)
         self._check(given={*proposed, *step_shapes})
+        if statics and (series := self.model.scanned_latents()):
+            raise ValueError(f"extend cannot renew {series}, drawn for all steps before the scan; draw in the step")
 
         self.statics = Statics({name: self.model.before.values[name] for name in self.model.static_latents}, proposed)
         self._first_terms = {} if statics else proposals.weight_terms(self.model.before, log_q)

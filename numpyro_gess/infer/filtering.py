@@ -12,8 +12,8 @@ import numpy as np
 
 from numpyro_gess.infer import failures
 from numpyro_gess.infer.dynamics import Dynamics, Statics
+from numpyro_gess.infer.records import total
 from numpyro_gess.infer.results import FilterResult, History, criterion_fields
-from numpyro_gess.infer.sites import total
 from numpyro_gess.measures.weights import Array
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import CriterionLike

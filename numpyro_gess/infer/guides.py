@@ -15,7 +15,8 @@ from numpyro.infer.autoguide import AutoGuide, AutoLaplaceApproximation
 from numpyro.primitives import Messenger
 
 from numpyro_gess.infer.distributions import Latent
-from numpyro_gess.infer.sites import Pass, Scope, total
+from numpyro_gess.infer.records import Scope, total
+from numpyro_gess.infer.sites import Pass
 from numpyro_gess.measures.inputs import warn
 from numpyro_gess.measures.weights import Array
 from numpyro_gess.smc.noise import Stream, as_key

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess.infer import failures, guides, memory, progress, proposals, running
+from numpyro_gess.infer.records import Record, Scope, total
 from numpyro_gess.infer.results import Result
-from numpyro_gess.infer.sites import Pass, Record, Scope, improper_prior_error, total
+from numpyro_gess.infer.sites import Pass, improper_prior_error
 from numpyro_gess.measures.weights import Array
 from numpyro_gess.smc.noise import Stream, as_key
 

@@ -19,6 +19,7 @@ from numpyro_gess.infer.state_space import Program
 from numpyro_gess.measures.inputs import warn
 from numpyro_gess.measures.weights import Array
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree
+from numpyro_gess.smc.kernel import take
 from numpyro_gess.smc.noise import as_key
 from numpyro_gess.smc.resampling import Resampler, resolve_resampler
 
@@ -126,6 +127,11 @@ class ParticleFilter:
                 f"{n * self.num_runs:,} particles{f' with paths of {length:,} steps' if self.keep_paths else ''}",
                 "use fewer, or keep_paths=False" if self.keep_paths else "use fewer",
             )
+
+            def tick(t: Array) -> None:
+                if ticks:
+                    progress.advance_every(bar, index * length + t, length * self.num_runs, n, self.num_runs)
+
             return run_filter(
                 run_key,
                 dynamics,
@@ -134,11 +140,7 @@ class ParticleFilter:
                 resampler=self.resampler,
                 keep_paths=self.keep_paths,
                 diagnose=diagnose,
-                tick=lambda t: (
-                    progress.advance_every(bar, index * length + t, length * self.num_runs, n, self.num_runs)
-                    if ticks
-                    else None
-                ),
+                tick=tick,
             )
 
         run = running.map_runs(one_run, self.num_runs, spread=eager)
@@ -179,9 +181,7 @@ class ParticleFilter:
         increments = earlier.history.log_evidence_increment.at[..., -1].set(earlier.state.last_increment)
         samples = dict(later.samples)
         if self.keep_paths:
-            inherit = (
-                jax.vmap(lambda paths, origin: paths[origin]) if time_axis else lambda paths, origin: paths[origin]
-            )
+            inherit = take if self.num_runs == 1 else jax.vmap(take)
             for name in later.filtered_mean:
                 samples[name] = join(inherit(earlier.samples[name], run.origin), samples[name], time_axis + 1)
         old_data = {name: earlier.observed[name] for name in run.step_data}

@@ -9,7 +9,7 @@ from functools import reduce
 import jax.numpy as jnp
 
 from numpyro_gess.infer.distributions import Latent
-from numpyro_gess.infer.sites import Record
+from numpyro_gess.infer.records import Record
 from numpyro_gess.measures.inputs import warn
 from numpyro_gess.measures.weights import Array
 

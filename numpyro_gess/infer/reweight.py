@@ -12,8 +12,9 @@ import numpy as np
 from numpyro.infer import MCMC
 
 from numpyro_gess.infer import failures, proposals, running
+from numpyro_gess.infer.records import Scope, total
 from numpyro_gess.infer.results import Result, count_draws
-from numpyro_gess.infer.sites import Pass, Scope, total
+from numpyro_gess.infer.sites import Pass
 from numpyro_gess.measures.weights import Array
 
 _BATCH_SIZE = 256

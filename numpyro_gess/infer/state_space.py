@@ -15,7 +15,8 @@ import jax.numpy as jnp
 
 from numpyro_gess.infer.dependence import Traced, trace
 from numpyro_gess.infer.distributions import Latent
-from numpyro_gess.infer.sites import PARTICLE_AXIS, Pass, Record, Scope, scan_length
+from numpyro_gess.infer.records import PARTICLE_AXIS, Record, Scope
+from numpyro_gess.infer.sites import Pass, scan_length
 from numpyro_gess.measures.weights import Array
 from numpyro_gess.smc.kernel import take
 from numpyro_gess.smc.noise import Stream
@@ -63,6 +64,12 @@ class StateSpace:
     _own_constants: list[bool]
     _xs: Any
     _own_xs: Any
+
+    def scanned_latents(self) -> list[str]:
+        """Static latents that seem to hold one value per step."""
+        if not any(jax.tree.leaves(self._own_xs)):
+            return []
+        return [name for name in self.persistent if self.static_latents[name].shape[:1] == (self.length,)]
 
     def inputs_at(self, t: Array, lineage: Array) -> tuple[Any, Any]:
         """The scan's ``xs`` at step ``t``, and their ``vmap`` axes."""

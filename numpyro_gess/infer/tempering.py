@@ -13,8 +13,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from numpyro_gess.infer import failures, guides, memory, moves, progress, running
+from numpyro_gess.infer.records import Record, Scope, total
 from numpyro_gess.infer.results import History, SMCResult, criterion_fields
-from numpyro_gess.infer.sites import Pass, Record, Scope, total
+from numpyro_gess.infer.sites import Pass
 from numpyro_gess.measures.weights import Array
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, Criterion, CriterionLike, as_pytree

@@ -116,7 +116,10 @@ def test_latents_scanned_over():
 
         scan(step, START, (numpyro.sample("shocks", dist.Normal(0, STATE_SD).expand([T])), y))
 
-    assert_evidence(run(model, Y), EXACT)
+    sampler = ng.ParticleFilter(model, num_particles=1000, num_runs=200)
+    assert_evidence(result := sampler.run(KEY, Y), EXACT)
+    with pytest.raises(ValueError, match=r"renew \['shocks'\]"):
+        sampler.extend(result, KEY, Y)
 
 
 def test_sites_after_the_scan():
