@@ -99,8 +99,8 @@ def plot_comparison(comparison: xr.Dataset, score: str | None = None, *, ax: Any
     ax.legend(lines, [plain(name) for name in comparison.measure.values])
     ax.set(xlabel="threshold", ylabel=score.replace("_", " "))
     if not is_rate:
-        low, high = ax.dataLim.intervaly
-        ax.set(yscale="log" if 0 < 10 * low < high else "linear")
+        shown = np.concatenate([line.get_ydata() for line in lines])
+        ax.set(yscale="log" if shown.size and 0 < 5 * shown.min() < shown.max() else "linear")
         log_rate_axis(ax)
     return ax
 
