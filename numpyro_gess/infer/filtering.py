@@ -98,7 +98,7 @@ def run_filter(
     log_weights, log_evidence, failed_step = last.log_weights, state.log_evidence, state.failed_step
     increments = history.log_evidence_increment
     if after.log_likelihood:
-        log_weights = log_weights + total(after.log_likelihood)
+        log_weights = kernel.reweighted(log_weights, total(after.log_likelihood))
         gain = jnp.where(failed_step < 0, jax.nn.logsumexp(log_weights), 0)
         gain = jnp.where(gain == np.inf, np.nan, gain)
         log_weights, log_evidence, increments = (log_weights - gain, log_evidence + gain, increments.at[-1].add(gain))

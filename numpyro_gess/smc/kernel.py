@@ -129,11 +129,11 @@ def update(
     force: Array | bool = False,
 ) -> tuple[State, Info]:
     """Reweight, decide and resample: the part of :func:`step` that every sampler shares."""
-    weights = Weights(state.log_weights + _per_particle(log_potential, state, "log_potential"))
+    weights = Weights(reweighted(state.log_weights, _per_particle(log_potential, state, "log_potential")))
     increment, log_weights = _split_off_mean(weights)
     guiding, carried = weights, jnp.zeros_like(log_weights)
     if log_look_ahead is not None:
-        guiding = Weights(log_weights + _per_particle(log_look_ahead, state, "log_look_ahead"))
+        guiding = Weights(reweighted(log_weights, _per_particle(log_look_ahead, state, "log_look_ahead")))
 
     gess, fire = decide(criterion, guiding)
     failed = jnp.isnan(guiding.total[0])
@@ -158,6 +158,11 @@ def update(
     )
     normalised = weights.shifted - jnp.log(weights.total), weights.scaled / weights.total
     return following, Info(state.particles, *normalised, gess, fire, increment, ancestors, num_unique)
+
+
+def reweighted(log_weights: Array, log_factor: Array) -> Array:
+    """A particle of zero weight stays at zero, even if its state has since turned the factor into NaN."""
+    return jnp.where(log_weights == -np.inf, -np.inf, log_weights + log_factor)
 
 
 def take(values: Array, indices: Array) -> Array:

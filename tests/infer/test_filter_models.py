@@ -224,6 +224,21 @@ def test_cond_on_a_latent():
     assert_mean(result.filtered_mean["jump"], jump / (jump + calm), max_se=0.002)
 
 
+def test_particles_that_a_guide_killed_stay_dead():
+    def model():
+        def step(x, _):
+            return numpyro.sample("x", dist.HalfNormal(jnp.sqrt(x))), None
+
+        scan(step, 1.0, None, length=3)
+
+    def guide():
+        scan(lambda c, _: (c, numpyro.sample("x", dist.Laplace(0.5, 1.0))), None, None, length=3)
+
+    result = run(model, guide=guide, criterion=ng.Criterion(threshold=0))
+    assert_evidence(result, 0.0)
+    assert np.isfinite(result.filtered_sd["x"]).all()
+
+
 def test_a_model_that_needs_concrete_arrays():
     def model(y):
         linear.model(y.dropna().values)
