@@ -126,6 +126,7 @@ class ImportanceSampler:
         given = {name: proposal.values[name] for name in proposing.latents}
         scoring = Pass(Scope(stream, given), params)
         record = scoring.run(self.model, args, kwargs)
+        scoring.warn_if_data_were_substituted()
         proposals.check_guide(scoring.latents, proposing.latents)
         for name, site in scoring.latents.items():
             if site.is_improper and name not in given:

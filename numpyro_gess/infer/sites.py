@@ -17,6 +17,7 @@ from numpyro_gess.infer import distributions, missing
 from numpyro_gess.infer.distributions import Latent
 from numpyro_gess.infer.outer_handlers import StepBoundary, cut_to_step
 from numpyro_gess.infer.records import PARTICLE_AXIS, Record, Scope
+from numpyro_gess.measures.inputs import warn
 from numpyro_gess.measures.weights import Array
 from numpyro_gess.smc.noise import Stream
 
@@ -43,6 +44,7 @@ class Pass(Messenger):
         self.densities, self.unconstrained, self.allow_missing = densities, unconstrained, allow_missing
         self.latents: dict[str, Latent] = {}
         self.unset_params: list[str] = []
+        self.substituted: list[str] = []
         self.depth = 0
         self._in_param = False
 
@@ -50,6 +52,10 @@ class Pass(Messenger):
         with self:
             model(*args, **kwargs)
         return self.scope.record
+
+    def warn_if_data_were_substituted(self) -> None:
+        if self.substituted and not self.scope.record.log_likelihood:
+            warn(f"nothing is observed, and substitute gives {self.substituted} no weight; for data use condition")
 
     def within(self, scope: Scope, fn: Callable[..., Any], *args: Any) -> tuple[Any, Record]:
         """Call part of the model under the handlers now active, recording its sites apart."""
@@ -104,6 +110,7 @@ class Pass(Messenger):
         if msg["value"] is None or (name in self.scope.given and not msg["is_observed"]):
             return self._latent(name, msg["fn"], msg["kwargs"]["sample_shape"], msg["scale"])
         if not msg["is_observed"] and not in_scan:
+            self.substituted.append(name)
             return msg["value"]  # substitute fixes a parameter, which then has no density
         return self._observation(msg, past_the_end)
 

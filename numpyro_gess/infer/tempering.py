@@ -122,7 +122,10 @@ class TemperedSMC:
         n = self.num_particles
 
         def visit(scope: Scope) -> Record:
-            return Pass(scope, params, unconstrained=True).run(self.model, args, kwargs)
+            walker = Pass(scope, params, unconstrained=True)
+            record = walker.run(self.model, args, kwargs)
+            walker.warn_if_data_were_substituted()
+            return record
 
         draw = jax.jit(lambda key, index: visit(Scope(Stream(key, index))))
         prototype = draw(key, jnp.zeros((), int))

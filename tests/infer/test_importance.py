@@ -126,6 +126,11 @@ def test_a_guide_that_misses_part_of_the_support_warns():
         ng.ImportanceSampler(normal, lambda: numpyro.sample("x", dist.HalfNormal()), num_samples=10).run(KEY)
 
 
+def test_data_given_by_substitute_warn():
+    with pytest.warns(UserWarning, match="'y'.*use condition"):
+        ng.ImportanceSampler(handlers.substitute(normal, {"y": jnp.ones(4)}), num_samples=10).run(KEY, None)
+
+
 def test_batches_change_no_draw_and_bound_memory():
     def heavy(y):
         numpyro.factor("fit", jnp.sort(numpyro.sample("x", dist.Normal()) * y)[0])
