@@ -48,6 +48,9 @@ class Criterion:
         vars(self).update(measure=resolve(measure), threshold=threshold)
 
     def __call__(self, log_weights: Array) -> Array:
+        if np.ma.is_masked(log_weights):  # masked entries leave N too, which then differs by row
+            rows = log_weights.reshape(-1, log_weights.shape[-1])
+            return np.reshape([self(row.compressed()) for row in rows], log_weights.shape[:-1])[()]
         return self.fires(array_gess(log_weights, self.measure), np.shape(log_weights)[-1])
 
     def share(self, n: int) -> Array | float:

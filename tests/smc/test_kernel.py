@@ -34,6 +34,12 @@ def test_criterion():
             ng.Criterion("kish", threshold)
 
 
+def test_criterion_leaves_masked_entries_out_of_n():
+    rows = np.ma.masked_invalid([[0, 0, np.nan, np.nan], [0, -9, -9, np.nan]])
+    assert ng.Criterion("kish", 0.6)(rows).tolist() == [False, True]
+    assert not ng.Criterion("kish", 0.6)(rows[0])
+
+
 def test_threshold_is_a_leaf():
     traces = []
 
