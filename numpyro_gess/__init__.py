@@ -2,11 +2,11 @@
 
 from numpyro_gess import experiments, measures, smc, stats
 from numpyro_gess.experiments import compare_criteria
-from numpyro_gess.infer.importance import ImportanceSampler
-from numpyro_gess.infer.particle_filter import ParticleFilter
-from numpyro_gess.infer.results import from_samples
-from numpyro_gess.infer.reweight import reweight
-from numpyro_gess.infer.tempering import TemperedSMC
+from numpyro_gess.infer.importance.reweighting import reweight
+from numpyro_gess.infer.importance.sampler import ImportanceSampler
+from numpyro_gess.infer.results import FilterResult, History, Result, SMCResult, from_samples
+from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
+from numpyro_gess.infer.tempering.sampler import TemperedSMC
 from numpyro_gess.measures import classify, default_threshold, register_measure
 from numpyro_gess.smc import Criterion
 from numpyro_gess.stats.labelled import gess, loo_gess
@@ -18,8 +18,12 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Criterion",
+    "FilterResult",
+    "History",
     "ImportanceSampler",
     "ParticleFilter",
+    "Result",
+    "SMCResult",
     "TemperedSMC",
     "classify",
     "compare_criteria",

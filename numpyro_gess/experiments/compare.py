@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 from jax.experimental import multihost_utils
 
+from numpyro_gess._common import Array, enable_x64
+from numpyro_gess.draws.counters import as_key
 from numpyro_gess.experiments.sweep import Scores, Sites, Sweep, sorted_thresholds
-from numpyro_gess.infer import progress, running
-from numpyro_gess.infer.particle_filter import ParticleFilter
-from numpyro_gess.measures.base import MeasureLike, enable_x64
+from numpyro_gess.infer.runtime import progress, running
+from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
+from numpyro_gess.measures.base import MeasureLike
 from numpyro_gess.measures.registry import resolve_many
-from numpyro_gess.measures.weights import Array
-from numpyro_gess.smc.noise import as_key
 from numpyro_gess.stats.export import SCHEMA
 
 DEFAULT_THRESHOLDS = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)

@@ -14,11 +14,11 @@ from numpyro.contrib.control_flow import scan
 from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.autoguide import AutoNormal
 
+from numpyro_gess._common import Array
 from numpyro_gess.experiments.datasets import NILE, SCHOOL_EFFECTS, SCHOOL_ERRORS
 from numpyro_gess.experiments.models import kalman
-from numpyro_gess.infer.importance import ImportanceSampler
-from numpyro_gess.infer.particle_filter import ParticleFilter
-from numpyro_gess.measures.weights import Array
+from numpyro_gess.infer.importance.sampler import ImportanceSampler
+from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
 from numpyro_gess.smc import Criterion
 
 _FIRST_VARIANCE, _LEVEL_VARIANCE, _FLOW_VARIANCE = 1e7, 1469.1, 15099.0

@@ -14,10 +14,10 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
+from numpyro_gess._common import Array
 from numpyro_gess.experiments.theory import theoretical_ess
 from numpyro_gess.experiments.workspace import Unit, Workspace
 from numpyro_gess.measures import DEFAULT_MEASURES
-from numpyro_gess.measures.weights import Array
 
 _POWERS = range(1, 11)
 _ORDERS = (1.5, 2, 2.5, 3, 4, 5, 6, 8, 12, 20, math.inf)

@@ -11,7 +11,7 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.contrib.control_flow import scan
 
-from numpyro_gess.measures.weights import Array
+from numpyro_gess._common import Array
 
 PERSISTENCE, STATE_VARIANCE, OBSERVATION_VARIANCE = 0.99, 1.0, 0.5
 DIMENSION, DECAY, STATE_SD, OBSERVATION_SD = 10, 0.9, 0.3, 1.5

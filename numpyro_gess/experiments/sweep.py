@@ -14,11 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess.infer.particle_filter import ParticleFilter
-from numpyro_gess.infer.running import Compiled
+from numpyro_gess._common import Array, enable_x64
+from numpyro_gess.infer.runtime.running import Compiled
+from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
 from numpyro_gess.measures import Measure
-from numpyro_gess.measures.base import enable_x64
-from numpyro_gess.measures.weights import Array
 from numpyro_gess.smc import Criterion
 
 Sites: TypeAlias = Mapping[str, Array]

@@ -12,12 +12,12 @@ import numpy as np
 import numpyro.distributions as dist
 import xarray as xr
 
-from numpyro_gess.infer.running import check_counts
+from numpyro_gess._common import Array
+from numpyro_gess.draws.counters import as_key
+from numpyro_gess.infer.runtime.running import check_counts
 from numpyro_gess.measures.base import MeasureLike
 from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.measures.registry import DEFAULT_MEASURES, resolve_many
-from numpyro_gess.measures.weights import Array
-from numpyro_gess.smc.noise import as_key
 
 _DRAWS_AT_A_TIME = 2**18
 _DRAWS_FOR_MEASURES = 2**22

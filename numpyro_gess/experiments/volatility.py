@@ -17,7 +17,7 @@ from numpyro_gess.experiments.compare import stack_runs, tabulate
 from numpyro_gess.experiments.equal_rate import at_equal_rate, log_rate_axis, plot_comparison
 from numpyro_gess.experiments.sweep import Sweep, sorted_thresholds
 from numpyro_gess.experiments.workspace import Workspace
-from numpyro_gess.infer.particle_filter import ParticleFilter
+from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
 from numpyro_gess.measures.registry import DEFAULT_MEASURES, resolve_many
 
 NUM_PARTICLES = 1000

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_gess._common import Array
+from numpyro_gess.draws.counters import as_key
 from numpyro_gess.measures import inputs
 from numpyro_gess.measures.evaluate import array_gess
-from numpyro_gess.measures.weights import Array, Weights, namespace
+from numpyro_gess.measures.weights import Weights, namespace
 from numpyro_gess.smc.criterion import Criterion, CriterionLike, measure_of
-from numpyro_gess.smc.noise import as_key
 from numpyro_gess.smc.resampling import systematic
 from numpyro_gess.stats import export, report
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
-import jax.experimental
 import numpy as np
 
-from numpyro_gess.measures.weights import Array, Weights, namespace
+from numpyro_gess._common import Array, enable_x64
+from numpyro_gess.measures.weights import Weights, namespace
 
 
 class Measure:
@@ -95,11 +95,6 @@ def map_rows(fn: Callable[[Array], Array], rows: Array, name: str) -> Array:
     else:
         values = xp.stack([scalar(row) for row in flat])  # lets a NumPy-only function read JAX arrays
     return values.reshape(*rows.shape[:-1], 1)
-
-
-def enable_x64(enabled: bool) -> Any:
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
-    return home.enable_x64(enabled)
 
 
 def linear_form(n: int, evenness: Array) -> Array:

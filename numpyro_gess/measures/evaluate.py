@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_gess._common import Array
 from numpyro_gess.measures import inputs
 from numpyro_gess.measures.base import Measure, MeasureLike, UserMeasure
 from numpyro_gess.measures.named import gini
 from numpyro_gess.measures.registry import is_single, resolve_many
-from numpyro_gess.measures.weights import Array, Weights, namespace
+from numpyro_gess.measures.weights import Weights, namespace
 
 
 def array_gess(

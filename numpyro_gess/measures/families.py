@@ -10,9 +10,10 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
+from numpyro_gess._common import Array
 from numpyro_gess.measures import named, renyi
 from numpyro_gess.measures.base import Measure, linear_form, reciprocal_form
-from numpyro_gess.measures.weights import Array, Weights
+from numpyro_gess.measures.weights import Weights
 
 
 @dataclass(frozen=True, repr=False)

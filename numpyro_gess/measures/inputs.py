@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import inspect
-import os
-import warnings
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess.measures.weights import Array, namespace
+from numpyro_gess._common import Array, warn
+from numpyro_gess.measures.weights import namespace
 
 
 def as_real_array(data: Any) -> tuple[Array, float]:
@@ -83,12 +80,3 @@ def warn_if_linear(rows: Array, kept: Array = True) -> None:
     rows = rows if kept is True else xp.where(kept, rows, 0)
     if xp.min(rows) >= 0 and xp.all(abs(xp.sum(rows, axis=-1) - 1) < 1e-4):
         warn("these log-weights are all >= 0 and sum to 1; if they are linear weights, pass log=False")
-
-
-def warn(message: str) -> None:
-    """A ``UserWarning`` that points at the first caller outside this package and JAX."""
-    packages = tuple(f"{folder}{os.sep}" for folder in (Path(__file__).parents[1], Path(jax.__file__).parent))
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(packages):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)

@@ -6,8 +6,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from numpyro_gess._common import Array
 from numpyro_gess.measures.base import Measure, linear_form, reciprocal_form
-from numpyro_gess.measures.weights import Array, Weights
+from numpyro_gess.measures.weights import Weights
 
 
 @dataclass(frozen=True, repr=False)

@@ -10,8 +10,9 @@ from typing import Literal
 import jax
 import numpy as np
 
+from numpyro_gess._common import Array
 from numpyro_gess.measures.base import Measure, UserMeasure, linear_form, map_rows, reciprocal_form
-from numpyro_gess.measures.weights import Array, Weights
+from numpyro_gess.measures.weights import Weights
 
 
 @dataclass(frozen=True, repr=False)

@@ -6,10 +6,10 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from numpyro_gess._common import Array
 from numpyro_gess.measures import named
 from numpyro_gess.measures.base import Measure, MeasureLike, UserMeasure
 from numpyro_gess.measures.families import D, Family, HugginsRoy, P, S, V
-from numpyro_gess.measures.weights import Array
 
 DEFAULT_MEASURES = ("kish", "inv_max", "sqrt", "l1", "gini", "perplexity")
 

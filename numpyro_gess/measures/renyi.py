@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import math
 
-from numpyro_gess.measures.weights import Array, Weights
+from numpyro_gess._common import Array
+from numpyro_gess.measures.weights import Weights
 
 _HIGHEST_SERIES_ORDER = 4  # (N w)^r stays inside float32 for any N that fits in memory
 

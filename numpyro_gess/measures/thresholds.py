@@ -9,11 +9,12 @@ from functools import lru_cache
 
 import numpy as np
 
+from numpyro_gess._common import Array
 from numpyro_gess.measures import named
 from numpyro_gess.measures.base import Measure, MeasureLike, UserMeasure
 from numpyro_gess.measures.families import Family
 from numpyro_gess.measures.registry import resolve
-from numpyro_gess.measures.weights import Array, Weights
+from numpyro_gess.measures.weights import Weights
 
 _SEED = 20170
 _BUDGET = 2**21  # weights simulated per threshold

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-Array: TypeAlias = Any  # a NumPy or a JAX array: each formula runs on whichever it is given
+from numpyro_gess._common import Array
 
 
 def namespace(array: Array) -> Any:

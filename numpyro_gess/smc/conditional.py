@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess.measures.weights import Array, Weights
+from numpyro_gess._common import Array
+from numpyro_gess.measures.weights import Weights
 from numpyro_gess.smc.resampling import SCHEMES, Resampler
 
 

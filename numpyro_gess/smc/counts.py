@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess.measures.weights import Array
+from numpyro_gess._common import Array
 
 
 class Positions(NamedTuple):

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_gess._common import Array
 from numpyro_gess.measures import Measure, default_threshold, named
 from numpyro_gess.measures.base import MeasureLike
 from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.measures.registry import resolve
-from numpyro_gess.measures.weights import Array, Weights
+from numpyro_gess.measures.weights import Weights
 
 
 class CriterionLike(Protocol):

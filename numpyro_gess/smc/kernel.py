@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess.measures.weights import Array, Weights
+from numpyro_gess._common import Array
+from numpyro_gess.draws.counters import as_key
+from numpyro_gess.measures.weights import Weights
 from numpyro_gess.smc.conditional import ancestors_if
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, decide
-from numpyro_gess.smc.noise import as_key
 from numpyro_gess.smc.resampling import Resampler, resolve_resampler
 
 Particles: TypeAlias = Any  # a pytree whose leaves have the particle axis first

@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_gess._common import Array
+from numpyro_gess.draws import counters
 from numpyro_gess.measures import inputs
-from numpyro_gess.measures.weights import Array, Weights
-from numpyro_gess.smc import noise
+from numpyro_gess.measures.weights import Weights
 from numpyro_gess.smc.counts import Positions, accumulate, ancestors_from, count_at_or_below
 
 
@@ -55,7 +56,7 @@ class Stratified(Scheme):
 
     def count_below(self, points: Array, expected: Array, n: int) -> Array:
         ends = accumulate(expected)
-        return ends.whole + (noise.words(points, ends.whole, np.uint32(0))[0] < ends.fraction)
+        return ends.whole + (counters.words(points, ends.whole, np.uint32(0))[0] < ends.fraction)
 
 
 class Multinomial(Scheme):
@@ -101,7 +102,7 @@ def _local_key(positions: Positions) -> Array:
 def _sorted_points(key: Array, count: Array | int, n: int) -> _SortedPoints:
     """``count`` <= ``n`` independent uniform points on [0, count], from exponential spacings."""
     index = jnp.arange(n + 1)
-    spacings = jnp.where(index <= count, -jnp.log(noise.uniform(key, index, np.uint32(0), np.float32)), 0)
+    spacings = jnp.where(index <= count, -jnp.log(counters.uniform(key, index, np.uint32(0), np.float32)), 0)
     points = accumulate(spacings * (count / spacings.sum()))
     return _SortedPoints(_local_key(points), count_at_or_below(points.whole + 1, n + 1), jnp.int32(count))
 
@@ -121,7 +122,7 @@ def _resample(scheme: Scheme, key: Array, log_weights: Array, n: int | None) -> 
         raise ValueError(f"n must be at least 1, got {n}")
     # JAX may round NumPy's float64 to float32, which would erase weights that share a large offset.
     shifted = values - values.max() if isinstance(values, np.ndarray) and np.isfinite(values.max()) else values
-    ancestors, invalid = _ancestors(scheme, noise.as_key(key), shifted, n)
+    ancestors, invalid = _ancestors(scheme, counters.as_key(key), shifted, n)
     if not isinstance(invalid, jax.core.Tracer) and invalid:
         inputs.refuse_unnormalisable(np.asarray(values), np.ones(values.shape, bool), (0,), log=True)
     return ancestors

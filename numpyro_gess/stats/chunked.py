@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from numpyro_gess._common import Array
 from numpyro_gess.measures import named
 from numpyro_gess.measures.base import Measure, UserMeasure
 from numpyro_gess.measures.evaluate import array_gess, check_nan_policy
-from numpyro_gess.measures.weights import Array, Weights
+from numpyro_gess.measures.weights import Weights
 
 
 def lazy_gess(

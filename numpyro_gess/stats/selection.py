@@ -9,7 +9,7 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 import numpy as np
 import xarray as xr
 
-from numpyro_gess.measures.inputs import warn
+from numpyro_gess._common import warn
 
 _VALUES_AT_A_TIME = 2**18
 

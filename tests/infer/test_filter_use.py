@@ -163,7 +163,7 @@ def test_only_lasting_statics_warn_of_degeneracy():
 
 
 def test_progress_bar(capsys, monkeypatch):
-    from numpyro_gess.infer import progress
+    from numpyro_gess.infer.runtime import progress
 
     ticks, advance = [], progress.advance_now
     monkeypatch.setattr(progress, "advance_now", lambda *tick: (ticks.append(float(tick[1])), advance(*tick)))

@@ -5,7 +5,8 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from numpyro_gess.smc import multinomial, noise, resampling, residual, stratified, systematic
+from numpyro_gess.draws import counters
+from numpyro_gess.smc import multinomial, resampling, residual, stratified, systematic
 from tests.helpers import KEY, SKEWED, assert_mean
 
 every_resampler = pytest.mark.parametrize("resampler", [multinomial, systematic, stratified, residual])
@@ -75,13 +76,13 @@ def test_noise_is_threefry():
     rows, columns = jnp.arange(5, dtype=np.uint32), jnp.arange(7, 12, dtype=np.uint32)
     key = jax.random.fold_in(KEY, 3)
     expected = threefry_2x32(jax.random.key_data(key), jnp.concatenate([rows, columns]))
-    np.testing.assert_array_equal(np.concatenate(noise.words(key, rows, columns)), expected)
+    np.testing.assert_array_equal(np.concatenate(counters.words(key, rows, columns)), expected)
 
 
 @pytest.mark.parametrize("x64", [False, True])
 def test_stream_gives_independent_normals(x64):
     def draws(row):
-        stream = noise.Stream(KEY, row)
+        stream = counters.Stream(KEY, row)
         return jnp.hstack([stream.normal((2,)), jax.random.normal(stream.key()), stream.normal(())])
 
     with jax.enable_x64(x64):

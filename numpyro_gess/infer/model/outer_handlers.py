@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpyro
 from numpyro.primitives import Messenger
 
-from numpyro_gess.measures.weights import Array
+from numpyro_gess._common import Array
 
 _AS_WRITTEN = "_as_written_in_the_step"
 

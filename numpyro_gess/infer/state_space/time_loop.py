@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess.infer import failures
-from numpyro_gess.infer.dynamics import Dynamics, Statics
-from numpyro_gess.infer.records import total
+from numpyro_gess._common import Array
+from numpyro_gess.infer.model.site_record import total
 from numpyro_gess.infer.results import FilterResult, History, criterion_fields
-from numpyro_gess.measures.weights import Array
+from numpyro_gess.infer.runtime import failures
+from numpyro_gess.infer.state_space.dynamics import Dynamics, Statics
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import CriterionLike
 from numpyro_gess.smc.kernel import take

@@ -8,10 +8,9 @@ from functools import reduce
 
 import jax.numpy as jnp
 
-from numpyro_gess.infer.distributions import Latent
-from numpyro_gess.infer.records import Record
-from numpyro_gess.measures.inputs import warn
-from numpyro_gess.measures.weights import Array
+from numpyro_gess._common import Array, warn
+from numpyro_gess.infer.model.distributions import Latent
+from numpyro_gess.infer.model.site_record import Record
 
 
 def guide_log_densities(record: Record) -> dict[str, Array]:

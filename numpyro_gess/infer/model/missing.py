@@ -7,8 +7,8 @@ import math
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
-from numpyro_gess.infer.distributions import innermost, mask_of
-from numpyro_gess.measures.weights import Array
+from numpyro_gess._common import Array
+from numpyro_gess.infer.model.distributions import innermost, mask_of
 
 _GAUSSIANS = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
 

@@ -11,8 +11,8 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from numpyro_gess.measures.weights import Array
-from numpyro_gess.smc.noise import Stream
+from numpyro_gess._common import Array
+from numpyro_gess.draws.counters import Stream
 
 _WRAPPERS = (dist.MaskedDistribution, dist.ExpandedDistribution, dist.Independent)
 

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from numpyro_gess.infer import proposals
-from numpyro_gess.infer.records import total
-from numpyro_gess.infer.state_space import Program, Stepped, take_apart
-from numpyro_gess.measures.inputs import warn
-from numpyro_gess.measures.weights import Array
+from numpyro_gess._common import Array, warn
+from numpyro_gess.infer.model import weight_terms
+from numpyro_gess.infer.model.site_record import total
+from numpyro_gess.infer.model.split_scan import Program, Stepped, take_apart
 from numpyro_gess.smc.kernel import FeynmanKac
 
 
@@ -62,14 +61,14 @@ class Dynamics:
             proposed = {name: self._guide.before.values[name] for name in self._guide.static_latents}
             step_shapes = {name: self._guide.one_step.record.values[name] for name in self._guide.step_latents}
             self._follower = take_apart(guide, guide_key, n, proposed, step_shapes)
-            log_q = proposals.guide_log_densities(self._guide.before)
+            log_q = weight_terms.guide_log_densities(self._guide.before)
         self.model = take_apart(model, model_key, n, statics.model if statics else proposed, step_shapes)
         self._check(given={*proposed, *step_shapes})
         if statics and (series := self.model.scanned_latents()):
             raise ValueError(f"extend cannot renew {series}, drawn for all steps before the scan; draw in the step")
 
         self.statics = Statics({name: self.model.before.values[name] for name in self.model.static_latents}, proposed)
-        self._first_terms = {} if statics else proposals.weight_terms(self.model.before, log_q)
+        self._first_terms = {} if statics else weight_terms.weight_terms(self.model.before, log_q)
         self.feynman_kac = FeynmanKac(
             initial=lambda key, n: Particles(self.model.carry, self._guide and self._guide.carry, jnp.arange(n)),
             move=self._move,
@@ -91,13 +90,13 @@ class Dynamics:
         for name, site in {**guide.static_latents, **guide.step_latents}.items():
             if site.is_delta:
                 raise ValueError(f"the guide puts a point mass (Delta) on {name!r}; a proposal needs a density")
-        proposals.check_guide(model.static_latents, guide.static_latents)
-        proposals.check_guide(model.step_latents, guide.step_latents)
+        weight_terms.check_guide(model.static_latents, guide.static_latents)
+        weight_terms.check_guide(model.step_latents, guide.step_latents)
 
     def _move(self, key: Array, particles: Particles, t: Array) -> Particles:
         if self._guide is None:
             stepped, guide_carry = self.model.step(key, t, particles.carry, particles.lineage), None
-            terms = proposals.weight_terms(stepped.record, {})
+            terms = weight_terms.weight_terms(stepped.record, {})
         else:
             stepped, guide_carry, terms = self._guided_move(key, particles, t)
         for name, term in self._first_terms.items():
@@ -111,7 +110,7 @@ class Dynamics:
         guide_key, model_key = jax.random.split(key)
         carry, guide_carry, lineage, _ = particles
         proposal = self._guide.step(guide_key, t, guide_carry, lineage).record
-        log_q = proposals.guide_log_densities(proposal)
+        log_q = weight_terms.guide_log_densities(proposal)
         given = {name: proposal.values[name] for name in self._guide.step_latents}
         usable = {name: jnp.isfinite(log_q[name]) for name in given}
         stepped = self.model.step(model_key, t, carry, lineage, given, usable)
@@ -123,7 +122,7 @@ class Dynamics:
         used = {name: record.values[name].astype(given[name].dtype) for name in given}
         always = dict.fromkeys(given, jnp.ones(self.n, bool))
         guide_carry = self._follower.step(guide_key, t, guide_carry, lineage, used, always).carry
-        return stepped, guide_carry, proposals.weight_terms(record, log_q)
+        return stepped, guide_carry, weight_terms.weight_terms(record, log_q)
 
     def _log_look_ahead(self, moved: Particles, t: Array) -> Array:
         assert self._look_ahead is not None

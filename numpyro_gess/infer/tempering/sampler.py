@@ -12,14 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from numpyro_gess.infer import failures, guides, memory, moves, progress, running
-from numpyro_gess.infer.records import Record, Scope, total
+from numpyro_gess._common import Array
+from numpyro_gess.draws.counters import Stream, as_key
+from numpyro_gess.infer.model import guide_setup
+from numpyro_gess.infer.model.handler import Pass
+from numpyro_gess.infer.model.site_record import Record, Scope, total
 from numpyro_gess.infer.results import History, SMCResult, criterion_fields
-from numpyro_gess.infer.sites import Pass
-from numpyro_gess.measures.weights import Array
-from numpyro_gess.smc import kernel
+from numpyro_gess.infer.runtime import failures, memory, progress, running
+from numpyro_gess.smc import kernel, moves
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, Criterion, CriterionLike, as_pytree
-from numpyro_gess.smc.noise import Stream, as_key
 from numpyro_gess.smc.resampling import Resampler, resolve_resampler
 from numpyro_gess.smc.schedule import first_firing
 
@@ -67,7 +68,7 @@ class TemperedSMC:
     def __post_init__(self) -> None:
         names = ("num_particles", "batch_size", "num_moves", "max_stages", "num_runs")
         running.check_counts(**{name: getattr(self, name) for name in names})
-        guides.check_params(self.params)
+        guide_setup.check_params(self.params)
         resolve_resampler(self.resampler)
         as_pytree(self.criterion)
         if self.move not in ("hmc", "random_walk"):

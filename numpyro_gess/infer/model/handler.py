@@ -13,13 +13,12 @@ import numpyro.distributions as dist
 from numpyro.ops.pytree import PytreeTrace
 from numpyro.primitives import Messenger
 
-from numpyro_gess.infer import distributions, missing
-from numpyro_gess.infer.distributions import Latent
-from numpyro_gess.infer.outer_handlers import StepBoundary, cut_to_step
-from numpyro_gess.infer.records import PARTICLE_AXIS, Record, Scope
-from numpyro_gess.measures.inputs import warn
-from numpyro_gess.measures.weights import Array
-from numpyro_gess.smc.noise import Stream
+from numpyro_gess._common import Array, warn
+from numpyro_gess.draws.counters import Stream
+from numpyro_gess.infer.model import distributions, missing
+from numpyro_gess.infer.model.distributions import Latent
+from numpyro_gess.infer.model.outer_handlers import StepBoundary, cut_to_step
+from numpyro_gess.infer.model.site_record import PARTICLE_AXIS, Record, Scope
 
 
 class Pass(Messenger):

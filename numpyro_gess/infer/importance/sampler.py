@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess.infer import failures, guides, memory, progress, proposals, running
-from numpyro_gess.infer.records import Record, Scope, total
+from numpyro_gess._common import Array
+from numpyro_gess.draws.counters import Stream, as_key
+from numpyro_gess.infer.model import guide_setup, weight_terms
+from numpyro_gess.infer.model.handler import Pass, improper_prior_error
+from numpyro_gess.infer.model.site_record import Record, Scope, total
 from numpyro_gess.infer.results import Result
-from numpyro_gess.infer.sites import Pass, improper_prior_error
-from numpyro_gess.measures.weights import Array
-from numpyro_gess.smc.noise import Stream, as_key
+from numpyro_gess.infer.runtime import failures, memory, progress, running
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +51,13 @@ class ImportanceSampler:
 
     def __post_init__(self) -> None:
         running.check_counts(num_samples=self.num_samples, batch_size=self.batch_size, num_runs=self.num_runs)
-        guides.check_params(self.params)
+        guide_setup.check_params(self.params)
 
     def run(self, key: Array, /, *model_args: Any, **model_kwargs: Any) -> Result:
         """Draw and weigh. NaN or all-zero weights raise; under ``jit`` the evidence is NaN or -inf."""
         key, params = as_key(key), dict(self.params or {})
         eager = running.is_concrete(key, params, model_args, model_kwargs)
-        laplace = guides.prepare(self.guide, params, model_args, model_kwargs, eager)
+        laplace = guide_setup.prepare(self.guide, params, model_args, model_kwargs, eager)
         setting = self.progress_bar if eager else False
         with progress.showing(setting, "importance sampling", self.num_runs) as bar:
             inputs = (key, params, laplace, bar)
@@ -84,7 +85,7 @@ class ImportanceSampler:
     def _sample(self, inputs: Any, args: tuple, kwargs: dict, *, eager: bool, ticks: bool) -> tuple[Any, ...]:
         key, params, laplace, bar = inputs
         n, runs = self.num_samples, self.num_runs
-        guide = guides.with_gaussian(self.guide, laplace)
+        guide = guide_setup.with_gaussian(self.guide, laplace)
 
         # Jitted so that the model is traced once, though used for one draw and then for all.
         weigh = jax.jit(lambda index: self._weigh(Stream(key, index), guide, params, args, kwargs))
@@ -122,15 +123,15 @@ class ImportanceSampler:
         """One draw: its sites, its log-weight terms, the data, and the guide's Jacobian errors."""
         proposing = Pass(Scope(stream), params, densities=True)
         proposal = Record.empty() if guide is None else proposing.run(guide, args, kwargs)
-        guides.warn_of_unset_params(self.guide, self.params, proposing.unset_params)
+        guide_setup.warn_of_unset_params(self.guide, self.params, proposing.unset_params)
         given = {name: proposal.values[name] for name in proposing.latents}
         scoring = Pass(Scope(stream, given), params)
         record = scoring.run(self.model, args, kwargs)
         scoring.warn_if_data_were_substituted()
-        proposals.check_guide(scoring.latents, proposing.latents)
+        weight_terms.check_guide(scoring.latents, proposing.latents)
         for name, site in scoring.latents.items():
             if site.is_improper and name not in given:
                 raise improper_prior_error(name)
-        terms = proposals.weight_terms(record, proposals.guide_log_densities(proposal))
-        errors = guides.jacobian_errors(self.guide, proposing.latents, scoring.latents, params, args, kwargs)
+        terms = weight_terms.weight_terms(record, weight_terms.guide_log_densities(proposal))
+        errors = guide_setup.jacobian_errors(self.guide, proposing.latents, scoring.latents, params, args, kwargs)
         return record.values, terms, record.observed, errors

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer import MCMC
 
-from numpyro_gess.infer import failures, proposals, running
-from numpyro_gess.infer.records import Scope, total
+from numpyro_gess._common import Array
+from numpyro_gess.infer.model import weight_terms
+from numpyro_gess.infer.model.handler import Pass
+from numpyro_gess.infer.model.site_record import Scope, total
 from numpyro_gess.infer.results import Result, count_draws
-from numpyro_gess.infer.sites import Pass
-from numpyro_gess.measures.weights import Array
+from numpyro_gess.infer.runtime import failures, running
 
 _BATCH_SIZE = 256
 
@@ -53,13 +54,13 @@ def reweight(samples: MCMC | Mapping[str, Array], source: Callable[[], Any], tar
                 "fit a source that includes them"
             )
         for name, site in after.latents.items():
-            proposals.check_covers(name, before.latents[name], site, "the source")
+            weight_terms.check_covers(name, before.latents[name], site, "the source")
         # Site by site, so that the terms which the models share cancel exactly.
         densities = {
             name: old.log_prior.get(name, 0) + old.log_likelihood.get(name, 0)
             for name in (*old.log_prior, *old.log_likelihood)
         }
-        return new.values, proposals.weight_terms(new, densities), densities, new.observed
+        return new.values, weight_terms.weight_terms(new, densities), densities, new.observed
 
     observed = weigh(jax.tree.map(lambda leaf: leaf[0], draws))[3]
     values, terms, densities = jax.lax.map(lambda draw: weigh(draw)[:3], draws, batch_size=min(_BATCH_SIZE, n))

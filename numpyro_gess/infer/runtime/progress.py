@@ -10,7 +10,7 @@ from typing import Any
 import jax
 from tqdm.auto import tqdm
 
-from numpyro_gess.measures.weights import Array
+from numpyro_gess._common import Array
 
 _SECONDS_BEFORE_SHOWING = 5
 _BARS: dict[int, Any] = {}

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from numpyro_gess.infer.records import PARTICLE_AXIS
-from numpyro_gess.measures.weights import Array
+from numpyro_gess._common import Array
+from numpyro_gess.infer.model.site_record import PARTICLE_AXIS
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,11 @@ from numpyro import handlers
 from numpyro.infer.autoguide import AutoGuide, AutoLaplaceApproximation
 from numpyro.primitives import Messenger
 
-from numpyro_gess.infer.distributions import Latent
-from numpyro_gess.infer.records import Scope, total
-from numpyro_gess.infer.sites import Pass
-from numpyro_gess.measures.inputs import warn
-from numpyro_gess.measures.weights import Array
-from numpyro_gess.smc.noise import Stream, as_key
+from numpyro_gess._common import Array, warn
+from numpyro_gess.draws.counters import Stream, as_key
+from numpyro_gess.infer.model.distributions import Latent
+from numpyro_gess.infer.model.handler import Pass
+from numpyro_gess.infer.model.site_record import Scope, total
 
 _LARGEST_CHECKED_JACOBIAN = 2000
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from numpyro.infer.hmc_util import IntegratorState, euclidean_kinetic_energy, velocity_verlet
 
-from numpyro_gess.measures.weights import Array
+from numpyro_gess._common import Array
 
 _TARGET_ACCEPTANCE = {"hmc": 0.8, "random_walk": 0.3}
 _MOST_LEAPFROG_STEPS = 32

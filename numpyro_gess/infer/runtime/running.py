@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from numpyro_gess.measures.weights import Array
+from numpyro_gess._common import Array
 
 # JAX's errors for a traced value are all of the first two kinds. A real mistake is raised again by the retry.
 _NEEDS_CONCRETE_VALUES = (TypeError, IndexError, AttributeError)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from numpyro_gess.measures.weights import Array
-from numpyro_gess.smc.noise import Stream
+from numpyro_gess._common import Array
+from numpyro_gess.draws.counters import Stream
 
 PARTICLE_AXIS = "numpyro_gess_particle"
 

@@ -11,16 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess.infer import failures, guides, memory, progress, running
-from numpyro_gess.infer.dynamics import Dynamics
-from numpyro_gess.infer.filtering import Run, run_filter
+from numpyro_gess._common import Array, warn
+from numpyro_gess.draws.counters import as_key
+from numpyro_gess.infer.model import guide_setup
+from numpyro_gess.infer.model.split_scan import Program
 from numpyro_gess.infer.results import FilterResult
-from numpyro_gess.infer.state_space import Program
-from numpyro_gess.measures.inputs import warn
-from numpyro_gess.measures.weights import Array
+from numpyro_gess.infer.runtime import failures, memory, progress, running
+from numpyro_gess.infer.state_space.dynamics import Dynamics
+from numpyro_gess.infer.state_space.time_loop import Run, run_filter
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree
 from numpyro_gess.smc.kernel import take
-from numpyro_gess.smc.noise import as_key
 from numpyro_gess.smc.resampling import Resampler, resolve_resampler
 
 
@@ -64,7 +64,7 @@ class ParticleFilter:
 
     def __post_init__(self) -> None:
         running.check_counts(num_particles=self.num_particles, num_runs=self.num_runs)
-        guides.check_params(self.params)
+        guide_setup.check_params(self.params)
         resolve_resampler(self.resampler)
         as_pytree(self.criterion)
 

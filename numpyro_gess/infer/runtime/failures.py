@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess.measures.weights import Array
+from numpyro_gess._common import Array
 
 
 def site_faults(terms: Mapping[str, Array]) -> dict[str, Array]:

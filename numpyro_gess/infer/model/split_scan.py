@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from numpyro_gess.infer.dependence import Traced, trace
-from numpyro_gess.infer.distributions import Latent
-from numpyro_gess.infer.records import PARTICLE_AXIS, Record, Scope
-from numpyro_gess.infer.sites import Pass, scan_length
-from numpyro_gess.measures.weights import Array
+from numpyro_gess._common import Array
+from numpyro_gess.draws.counters import Stream
+from numpyro_gess.infer.model.distributions import Latent
+from numpyro_gess.infer.model.handler import Pass, scan_length
+from numpyro_gess.infer.model.site_record import PARTICLE_AXIS, Record, Scope
+from numpyro_gess.infer.model.traced import Traced, trace
 from numpyro_gess.smc.kernel import take
-from numpyro_gess.smc.noise import Stream
 
 
 class Program(NamedTuple):

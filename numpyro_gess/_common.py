@@ -1,0 +1,28 @@
+"""The small pieces that every floor uses."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import warnings
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import jax
+import jax.experimental
+
+Array: TypeAlias = Any
+
+
+def enable_x64(enabled: bool) -> Any:
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
+    return home.enable_x64(enabled)
+
+
+def warn(message: str) -> None:
+    """A ``UserWarning`` that points at the first caller outside this package and JAX."""
+    packages = tuple(f"{folder}{os.sep}" for folder in (Path(__file__).parent, Path(jax.__file__).parent))
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(packages):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

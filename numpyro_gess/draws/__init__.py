@@ -1,0 +1,1 @@
+"""Random variates addressed by counter. Private."""

@@ -1,0 +1,1 @@
+"""A NumPyro program as pure functions: its arguments, sites, guides, densities, and its scan taken apart."""

@@ -1,0 +1,1 @@
+"""What every sampler runs on: compilation, batches, devices, progress, memory and failure."""

@@ -1,0 +1,1 @@
+"""Samplers for models whose time steps are a scan."""
