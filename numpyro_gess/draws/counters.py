@@ -8,6 +8,7 @@ sharded, and are computed once for all thresholds of a sweep. The generator is J
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -57,12 +58,17 @@ def uniform(key: Array, row: Array, column: Array, dtype: Any) -> Array:
 class Stream:
     """The random numbers of one particle: each request takes the next unused columns of its row."""
 
-    def __init__(self, key: Array, row: Array) -> None:
-        self._key, self._row, self._used = key, row, 0
+    def __init__(self, key: Array, row: Array, first_column: int = 0) -> None:
+        self._key, self._row, self._used = key, row, first_column
+
+    @cached_property
+    def aside(self) -> Stream:
+        """Numbers that are the same however many this stream has given."""
+        return Stream(self._key, self._row, 2**31)
 
     def _columns(self, shape: tuple[int, ...]) -> Array:
         start, self._used = self._used, self._used + math.prod(shape)
-        return jnp.arange(start, self._used, dtype=np.uint32).reshape(shape)
+        return (np.uint32(start) + jnp.arange(self._used - start, dtype=np.uint32)).reshape(shape)
 
     def normal(self, shape: tuple[int, ...]) -> Array:
         columns, dtype = self._columns(shape), jnp.result_type(float)

@@ -13,7 +13,8 @@ from jax.experimental import multihost_utils
 from numpyro_gess._common import Array, enable_x64
 from numpyro_gess.draws.counters import as_key
 from numpyro_gess.experiments.sweep import Scores, Sites, Sweep, sorted_thresholds
-from numpyro_gess.infer.runtime import progress, running
+from numpyro_gess.infer.runtime import progress
+from numpyro_gess.infer.runtime.harness import check_counts
 from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
 from numpyro_gess.measures.base import MeasureLike
 from numpyro_gess.measures.registry import resolve_many
@@ -58,7 +59,7 @@ def compare_criteria(
     >>> table.resampling_rate.sel(measure="gini").values.tolist()
     [0.0, 1.0]
     """
-    running.check_counts(num_runs=num_runs)
+    check_counts(num_runs=num_runs)
     if num_runs < 2:
         raise ValueError("num_runs must be at least 2, for standard errors")
     if simulator is not None and (model_args or truth is not None):

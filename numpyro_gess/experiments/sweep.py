@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array, enable_x64
-from numpyro_gess.infer.runtime.running import Compiled
+from numpyro_gess.infer.runtime.compiled import NUMPYRO_LOCK, Compiled
 from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
 from numpyro_gess.measures import Measure
 from numpyro_gess.smc import Criterion
@@ -24,7 +23,6 @@ Sites: TypeAlias = Mapping[str, Array]
 Scores: TypeAlias = dict[str, np.ndarray]
 
 _PARTICLES_AT_A_TIME = 2**17  # thresholds share noise within a batch, which should still fit in cache
-_NUMPYRO_LOCK = threading.RLock()  # NumPyro's handler stack is global, so one thread traces at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +57,7 @@ class Sweep:
 
     def _run(self, index: int, device: Any) -> Scores:
         data_key, filter_key = jax.random.split(jax.random.fold_in(self.key, index))
-        with _NUMPYRO_LOCK:
+        with NUMPYRO_LOCK:
             args, truth = self.case(data_key)
             log_evidence, means = self.exact(*args) if self.exact else (None, None)
         targets = {name: dict(sites) for name, sites in (("mse", truth), ("mse_to_exact", means)) if sites}
@@ -82,7 +80,7 @@ class Sweep:
 
     @cached_property
     def _compiled(self) -> Compiled:
-        return Compiled(self._scores)
+        return self.template._compile(self._scores)
 
     def _scores(self, inputs: Any, args: tuple, kwargs: dict, *, measure: Measure) -> dict[str, Array]:
         key, targets = inputs
@@ -104,8 +102,7 @@ class Sweep:
         def replicate_scores(replicate: Array) -> Any:
             return jax.lax.map(jax.vmap(partial(score, replicate)), jnp.asarray(grid))
 
-        with _NUMPYRO_LOCK:
-            scores = jax.lax.map(replicate_scores, jnp.arange(self.replicates))
+        scores = jax.lax.map(replicate_scores, jnp.arange(self.replicates))
         return jax.tree.map(lambda leaf: leaf.reshape(self.replicates, -1)[:, :count].T, scores)
 
 

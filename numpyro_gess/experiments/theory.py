@@ -14,7 +14,7 @@ import xarray as xr
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import as_key
-from numpyro_gess.infer.runtime.running import check_counts
+from numpyro_gess.infer.runtime.harness import check_counts
 from numpyro_gess.measures.base import MeasureLike
 from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.measures.registry import DEFAULT_MEASURES, resolve_many

@@ -69,6 +69,8 @@ class Result:
     log_evidence: Array
     observed: dict[str, Array] = field(default_factory=dict)
     method: str = _static("external")
+    dependence: str | None = _static(None)
+    cures: tuple[str, ...] = _static(())
 
     def resample(self, key: Array, n: int | None = None) -> dict[str, Array]:
         """``n`` (by default N) equally weighted draws in random order, fit for ``Predictive``.

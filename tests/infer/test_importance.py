@@ -112,7 +112,7 @@ def test_deltas_with_their_jacobian_scale_and_a_flat_prior():
         (functools.partial(normal, subsample_size=2), None, "'rows'.*without subsample_size"),
         (functools.partial(normal, prior=dist.ImproperUniform(dist.constraints.real, (), ())), None, "'x'.*improper"),
         (functools.partial(normal, prior=dist.Normal().mask(False)), None, "'x'.*improper"),
-        (functools.partial(normal, np.nan), None, "NaN.*'y'"),
+        (lambda: numpyro.sample("y", dist.Normal(jnp.log(-1.0)), obs=0.0), None, "NaN.*'y'"),
         (lambda: numpyro.factor("wall", -np.inf), None, "zero.*'wall'"),
     ],
 )

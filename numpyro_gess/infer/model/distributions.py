@@ -5,9 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
@@ -18,39 +16,42 @@ _WRAPPERS = (dist.MaskedDistribution, dist.ExpandedDistribution, dist.Independen
 
 
 class Latent(NamedTuple):
-    """What is known of a latent site before any number is computed. A bound is NaN if it is traced."""
+    """What is known of a latent site before any number is computed.
+
+    ``joint_constraint`` names a constraint that ties its entries together, such as the simplex.
+    """
 
     shape: tuple[int, ...]
+    dimension: int
     is_discrete: bool
     is_delta: bool
     is_improper: bool
-    lower: float
-    upper: float
-    dimension: int
+    joint_constraint: str | None
+    is_reversed: bool = False
 
 
 def describe(fn: dist.Distribution, sample_shape: tuple[int, ...]) -> Latent:
-    base, shape = innermost(fn), fn.shape(sample_shape)
-    support: Any = constraints.real if base.support is None else base.support
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
+    base, shape, support = innermost(fn), fn.shape(sample_shape), of_entries(fn)
     try:
         dimension = math.prod(dist.biject_to(support).inverse_shape(shape))
     except NotImplementedError:
         dimension = math.prod(shape)
     return Latent(
         shape=shape,
+        dimension=dimension,
         is_discrete=bool(support.is_discrete),
         is_delta=isinstance(base, dist.Delta),
         is_improper=isinstance(base, dist.ImproperUniform) or _is_flat(fn),
-        lower=_bound(getattr(support, "lower_bound", -math.inf), np.max),
-        upper=_bound(getattr(support, "upper_bound", math.inf), np.min),
-        dimension=dimension,
+        joint_constraint=type(support).__name__.lstrip("_") if support.event_dim else None,
     )
 
 
-def _bound(bound: Array, tightest: Any) -> float:
-    return math.nan if isinstance(bound, jax.core.Tracer) else float(tightest(np.asarray(bound)))
+def of_entries(fn: dist.Distribution) -> Any:
+    """The constraint on each entry, or on each group of entries that it ties together."""
+    support: Any = innermost(fn).support or constraints.real
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
 
 
 def innermost(fn: dist.Distribution) -> dist.Distribution:
@@ -71,7 +72,7 @@ def _is_flat(fn: dist.Distribution) -> bool:
     return isinstance(fn, _WRAPPERS) and _is_flat(fn.base_dist)
 
 
-def latent_log_prob(fn: dist.Distribution, value: Array, intermediates: Any = None) -> Array:
+def log_prob(fn: dist.Distribution, value: Array, intermediates: Any = None) -> Array:
     """The density that ``fn`` draws from, whatever its masks, summed over the site."""
     base = innermost(fn)
     return jnp.sum(base.log_prob(value, intermediates) if intermediates else base.log_prob(value))
@@ -86,9 +87,3 @@ def draw(fn: dist.Distribution, sample_shape: tuple[int, ...], stream: Stream) -
         return base.loc + jnp.einsum("...ij,...j->...i", base.scale_tril, stream.normal(shape)), None
     value, intermediates = fn.sample_with_intermediates(stream.key(), sample_shape)
     return jnp.asarray(value), intermediates
-
-
-def in_support(fn: dist.Distribution, value: Array) -> Array:
-    """False only for a number outside the support; NaN is left to show as a NaN weight."""
-    support = innermost(fn).support
-    return jnp.asarray(True) if support is None else jnp.all(support(value)) | jnp.any(jnp.isnan(value))

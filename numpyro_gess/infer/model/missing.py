@@ -1,56 +1,128 @@
-"""Observations with NaN entries: the density of what was seen, and a draw for what was not."""
+"""Observations with missing entries: the density of what was seen, and a draw for what was not."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 
 from numpyro_gess._common import Array
+from numpyro_gess.draws.counters import Stream
+from numpyro_gess.infer.model import distributions
 from numpyro_gess.infer.model.distributions import innermost, mask_of
 
 _GAUSSIANS = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
+_CATEGORICALS = (dist.CategoricalProbs, dist.CategoricalLogits)
 
 
-def log_prob_of_present(fn: dist.Distribution, value: Array, missing: Array) -> Array:
-    """``fn.log_prob(value)`` with the ``missing`` entries integrated out; NaN where that has no formula."""
+def as_data(value: Any, site: str | None = None) -> Any:
+    """``value`` as a plain array or number, with NaN for whatever is masked, ``None`` or ``pandas.NA``."""
+    if isinstance(value, jax.Array | int | float):
+        return value
+    if isinstance(value, list | tuple) and any(isinstance(item, jax.Array) for item in jax.tree.leaves(value)):
+        return jnp.asarray(value)
+    array = np.asarray(value)
+    if np.ma.is_masked(value):
+        return np.where(np.ma.getmaskarray(value), np.nan, array)
+    if array.dtype == object:
+        array = np.array(np.where(pd.isna(array), np.nan, array).tolist())
+    if array.dtype.kind in "OUSMm":
+        raise TypeError(f"{f'site {site!r}' if site else 'the model'} needs numbers, but got {array.dtype} data")
+    return array
+
+
+def is_masked_integers(value: Any) -> bool:
+    """Integers that ``as_data`` turns into floats."""
+    is_nullable = np.ma.is_masked(value) or getattr(value, "hasnans", False) is True
+    return is_nullable and value.dtype.kind in "iub"
+
+
+def gaps_in(value: Any, past_the_end: Array | None) -> Array | None:
+    """Which entries are missing; None where it is known by now that none is."""
+    is_float = jnp.issubdtype(jnp.result_type(value), jnp.floating)
+    if past_the_end is None and not (is_float and (isinstance(value, jax.core.Tracer) or np.isnan(value).any())):
+        return None
+    return jnp.isnan(value) | (False if past_the_end is None else past_the_end)
+
+
+def in_type_of(fn: dist.Distribution, value: Any, was_integer: bool) -> Any:
+    """Integers again, for data that had to be floats to hold NaN, or that ``fn`` will use as an index."""
+    base = innermost(fn)
+    wants_integers = isinstance(base, _CATEGORICALS) or (was_integer and base.support.is_discrete)
+    if not wants_integers or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
+        return value
+    return jnp.where(value % 1 == 0, value, -1).astype(int)  # a fraction must stay outside the support
+
+
+def unless_computed(terms: Mapping[str, Array], num_gaps: Mapping[str, Array], fewest: Any = None) -> dict[str, Array]:
+    """A population's ``terms``, NaN where a particle has more gaps than another, as it must have computed them."""
+    fewest = jax.tree.map(jnp.min, dict(num_gaps)) if fewest is None else fewest
+    return {
+        name: jnp.where(num_gaps[name] > fewest[name], np.nan, term) if name in num_gaps else term
+        for name, term in terms.items()
+    }
+
+
+def log_prob_of_present(fn: dist.Distribution, value: Array, gaps: Array) -> Array:
+    """``fn.log_prob(value)`` with the ``gaps`` integrated out; NaN where that has no formula."""
     if isinstance(fn, dist.MaskedDistribution):
-        return jnp.where(mask_of(fn), log_prob_of_present(fn.base_dist, value, missing), 0)
+        mask = jnp.asarray(mask_of(fn))
+        # As in NumPyro, what is masked out may hold anything.
+        ignored = gaps | ~mask.reshape(*mask.shape, *[1] * fn.event_dim)
+        return jnp.where(mask, log_prob_of_present(fn.base_dist, value, ignored), 0)
     if isinstance(fn, dist.ExpandedDistribution):
-        return log_prob_of_present(fn.base_dist, value, missing) + jnp.zeros(fn.batch_shape)
+        return log_prob_of_present(fn.base_dist, value, gaps) + jnp.zeros(fn.batch_shape)
     if isinstance(fn, dist.Independent):
         axes = tuple(range(-fn.reinterpreted_batch_ndims, 0))
-        return log_prob_of_present(fn.base_dist, value, missing).sum(axes)
+        return log_prob_of_present(fn.base_dist, value, gaps).sum(axes)
     if isinstance(fn, _GAUSSIANS):
-        marginal = _present_part(fn, missing).log_prob(jnp.where(missing, 0, value - fn.loc))
-        return marginal + missing.sum(-1) * math.log(2 * math.pi) / 2
+
+        def marginal() -> Array:
+            residual = jnp.where(gaps, 0, value - fn.loc)
+            return _present_part(fn, gaps).log_prob(residual) + gaps.sum(-1) * math.log(2 * math.pi) / 2
+
+        whole = fn.log_prob(jnp.where(gaps, 0, value))
+        return jax.lax.cond(gaps.any(), marginal, lambda: whole)  # spares a factorisation
     events = tuple(range(-fn.event_dim, 0))
-    log_prob = fn.log_prob(jnp.where(missing, _placeholder(fn, value), value))
-    return jnp.where(missing.all(events), 0, jnp.where(missing.any(events), jnp.nan, log_prob))
+    log_prob = fn.log_prob(jnp.where(gaps, _placeholder(fn, value), value))
+    return jnp.where(gaps.all(events), 0, jnp.where(gaps.any(events), jnp.nan, log_prob))
 
 
-def fill(fn: dist.Distribution, value: Array, missing: Array, draw: Array) -> Array:
-    """``value`` with its missing entries drawn given the others, from an unconditional ``draw``."""
-    base = innermost(fn)
+def filled(fn: dist.Distribution, value: Array, gaps: Array, stream: Stream | None) -> Array:
+    """``value`` with its gaps drawn given the rest, for models that read it. Unused, it is compiled away."""
+    shape, base = jnp.shape(value), innermost(fn)
+    if stream is None or jnp.broadcast_shapes(fn.shape(), shape) != shape:
+        return jnp.where(gaps, _placeholder(fn, value), value) if stream is None else value
+    extra, batch_shape = len(shape) - len(fn.shape()), shape[: len(shape) - fn.event_dim]
+    try:
+        draw, _ = distributions.draw(fn.expand(batch_shape[extra:]), batch_shape[:extra], stream)
+    except NotImplementedError:
+        return value
     if isinstance(base, _GAUSSIANS):
-        surprise = jnp.where(missing, 0, value - draw)[..., None]
-        weights = _present_part(base, missing).precision_matrix @ surprise
+        surprise = jnp.where(gaps, 0, value - draw)[..., None]
+        weights = _present_part(base, gaps).precision_matrix @ surprise
         draw = draw + (base.covariance_matrix @ weights)[..., 0]
-    return jnp.where(missing, draw, value)
+    return jnp.where(gaps, draw, value).astype(jnp.result_type(value))
 
 
-def _present_part(fn: dist.Distribution, missing: Array) -> dist.MultivariateNormal:
+def _present_part(fn: dist.Distribution, gaps: Array) -> dist.MultivariateNormal:
     """The centred Gaussian with each missing coordinate replaced by an independent standard normal."""
-    either = missing[..., :, None] | missing[..., None, :]
-    covariance = jnp.where(either, jnp.eye(missing.shape[-1]), fn.covariance_matrix)
-    factor = jnp.where(missing.any(-1)[..., None, None], jnp.linalg.cholesky(covariance), fn.scale_tril)
+    either = gaps[..., :, None] | gaps[..., None, :]
+    covariance = jnp.where(either, jnp.eye(gaps.shape[-1]), fn.covariance_matrix)
+    factor = jnp.where(gaps.any(-1)[..., None, None], jnp.linalg.cholesky(covariance), fn.scale_tril)
     return dist.MultivariateNormal(scale_tril=factor, validate_args=False)
 
 
 def _placeholder(fn: dist.Distribution, value: Array) -> Array:
     """Any point of the support: a NaN that is masked afterwards would still spoil gradients."""
     try:
-        return fn.support.feasible_like(value)
-    except NotImplementedError:
-        return jnp.zeros_like(value)
+        point = innermost(fn).support.feasible_like(jnp.asarray(value))
+    except (NotImplementedError, ValueError):  # no such point is known, or the bounds have more axes than the data
+        point = jnp.zeros_like(value)
+    return jnp.asarray(point).astype(jnp.result_type(value))

@@ -9,6 +9,8 @@ import numpyro
 from numpyro.primitives import Messenger
 
 from numpyro_gess._common import Array
+from numpyro_gess.infer.model.missing import as_data
+from numpyro_gess.infer.model.site_record import Time
 
 _AS_WRITTEN = "_as_written_in_the_step"
 
@@ -26,7 +28,7 @@ class StepBoundary(Messenger):
             msg["scale"] = None
 
 
-def cut_to_step(msg: dict[str, Any], step: Array, length: int) -> Array | None:
+def cut_to_step(msg: dict[str, Any], time: Time) -> Array | None:
     """Index any value, mask or scale that has a time axis. Returns whether a short series has run out."""
     if _AS_WRITTEN not in msg:
         return None
@@ -35,13 +37,15 @@ def cut_to_step(msg: dict[str, Any], step: Array, length: int) -> Array | None:
         msg["value"] = value
         return None
 
-    def at_step(series: Array, site_ndim: int, what: str, may_end_early: bool = False) -> Array:
+    length = time.length
+
+    def at_step(series: Any, site_ndim: int, what: str, may_end_early: bool = False) -> Any:
         shape = jnp.shape(series)
         if len(shape) <= site_ndim:
             return series
         if len(shape) > site_ndim + 1 or not (0 < shape[0] <= length if may_end_early else shape[0] in (1, length)):
             raise ValueError(f"site {msg['name']!r} is in a scan of length {length}, but its {what} has shape {shape}")
-        return jnp.asarray(series)[jnp.minimum(step, shape[0] - 1)]
+        return jnp.asarray(series)[jnp.minimum(time.iteration if may_end_early else time.position, shape[0] - 1)]
 
     site_ndim = max(len(fn.shape(msg["kwargs"]["sample_shape"])), 0 if value is None else jnp.ndim(value))
     batch_ndim = site_ndim - fn.event_dim
@@ -53,6 +57,6 @@ def cut_to_step(msg: dict[str, Any], step: Array, length: int) -> Array | None:
         msg["scale"] = at_step(msg["scale"], batch_ndim, "scale") * (1 if inner_scale is None else inner_scale)
     if msg["value"] is value:
         return None
-    series = jnp.asarray(msg["value"])
+    series = as_data(msg["value"], msg["name"])
     msg["value"] = at_step(series, site_ndim, "value", may_end_early=True)
-    return step >= len(series) if series.ndim > site_ndim and len(series) < length else None
+    return time.iteration >= len(series) if jnp.ndim(series) > site_ndim and len(series) < length else None

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
 
-PARTICLE_AXIS = "numpyro_gess_particle"
+
+class Program(NamedTuple):
+    """A model or a guide with its arguments, and the values of its ``param`` and ``mutable`` sites."""
+
+    fn: Callable[..., Any]
+    args: tuple
+    kwargs: Mapping[str, Any]
+    params: Mapping[str, Any]
+    is_guide: bool = False
 
 
 class Record(NamedTuple):
@@ -19,7 +27,8 @@ class Record(NamedTuple):
 
     The log joint density is the sum of ``log_prior`` (latents, unscaled) and ``log_likelihood``
     (observations, factors, and whatever ``scale`` adds to a latent). ``values`` holds latent and
-    deterministic sites. ``inside`` says whether a given value lies in its support.
+    deterministic sites. ``inside`` says whether a given value lies in its support, and ``reach`` how far
+    that extends. ``gaps`` marks an observation's missing entries, and ``num_gaps`` counts them.
     """
 
     values: dict[str, Array]
@@ -27,7 +36,9 @@ class Record(NamedTuple):
     log_prior: dict[str, Array]
     log_likelihood: dict[str, Array]
     inside: dict[str, Array]
-    has_missing: dict[str, Array]
+    reach: dict[str, Array]
+    gaps: dict[str, Array]
+    num_gaps: dict[str, Array]
     unconstrained: dict[str, Array]
     log_jacobian: dict[str, Array]
 
@@ -35,10 +46,29 @@ class Record(NamedTuple):
     def empty(cls) -> Record:
         return cls(*({} for _ in cls._fields))
 
+    def absorb(self, part: Record) -> None:
+        for sites, new in zip(self, part, strict=True):
+            for name in sites.keys() & new.keys():
+                raise ValueError(f"the model has two sites named {name!r}")
+            sites.update(new)
+
+    def log_densities(self) -> dict[str, Array]:
+        """Each site's term of the log joint density."""
+        names = {**self.log_prior, **self.log_likelihood}
+        return {name: jnp.add(self.log_prior.get(name, 0), self.log_likelihood.get(name, 0)) for name in names}
+
+
+class Time(NamedTuple):
+    """A step of a scan. NumPyro indexes values by ``iteration``, but masks and scales by ``position``."""
+
+    iteration: Array
+    position: Array
+    length: int
+
 
 @dataclass(frozen=True)
 class Scope:
-    """Where in the model a pass is. ``time`` is (step, length) inside a scan.
+    """Where in the model a pass is.
 
     Latents take their value from ``given``, else from ``stream``. A name in ``use_given`` takes the
     given value only where that flag is true.
@@ -47,7 +77,7 @@ class Scope:
     stream: Stream | None
     given: Mapping[str, Array] = field(default_factory=dict)
     use_given: Mapping[str, Array] = field(default_factory=dict)
-    time: tuple[Array, int] | None = None
+    time: Time | None = None
     record: Record = field(default_factory=Record.empty)
 
 

@@ -11,28 +11,34 @@ import jax.numpy as jnp
 from jax.extend.core import Literal
 
 from numpyro_gess._common import Array
-from numpyro_gess.infer.model.site_record import PARTICLE_AXIS
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Traced:
-    """``constants`` are the arrays that the function closed over, and ``shapes`` describes its output."""
+    """``constants`` are the arrays that the function closed over, and ``shapes`` describes its output.
+
+    Calling it does not run the model's Python again and, unlike ``jit``, leaves the constants to the
+    enclosing trace, where new data can replace them.
+    """
 
     constants: list[Array]
     shapes: Any
-    _jaxpr: Any
+    jaxpr: Any
     _inputs: Any
     _outputs: Any
 
-    def call(self, constants: list[Array], *args: Any) -> Any:
-        flat = jax.core.eval_jaxpr(self._jaxpr, constants, *jax.tree.leaves(args))
+    def __call__(self, *args: Any) -> Any:
+        return self.with_constants(self.constants, *args)
+
+    def with_constants(self, constants: list[Array], *args: Any) -> Any:
+        flat = jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self.shapes), map(jnp.asarray, flat))  # a constant may be NumPy
 
     def depends_on(self, *, argument: int | None = None, output: Callable[[Any], Any] | None = None) -> Any:
         """For each output, whether it may depend on an argument, or on a part of the output."""
         sources = self._inputs[argument] if output is None else output(self._outputs)
         reached = {id(var) for var in jax.tree.leaves(sources) if not isinstance(var, Literal)}
-        for equation in self._jaxpr.eqns:
+        for equation in self.jaxpr.eqns:
             if any(id(var) in reached for var in equation.invars):
                 reached.update(id(var) for var in equation.outvars)
         return jax.tree.map(lambda var: id(var) in reached, self._outputs)
@@ -43,11 +49,25 @@ class Traced:
         return [before is after for before, after in pairs]
 
 
-def trace(fn: Callable[..., Any], *args: Any, n: int) -> Traced:
-    """Trace ``fn`` for one of ``n`` particles."""
+def trace(fn: Callable[..., Any], *args: Any) -> Traced:
+    """Trace ``fn`` on arrays, or on their shapes."""
     # A new function each time, because JAX would skip the side effects of one that it has traced before.
-    closed, shapes = jax.make_jaxpr(lambda *a: fn(*a), axis_env=[(PARTICLE_AXIS, n)], return_shape=True)(*args)
+    closed, shapes = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*args)
     jaxpr = closed.jaxpr
     inputs = jax.tree.unflatten(jax.tree.structure(args), jaxpr.invars)
     outputs = jax.tree.unflatten(jax.tree.structure(shapes), jaxpr.outvars)
     return Traced(list(closed.consts), shapes, jaxpr, inputs, outputs)
+
+
+def bodies_of(equation: Any) -> list[Any]:
+    """The jaxprs inside an equation, such as a loop's."""
+    return [param for param in jax.tree.leaves(equation.params) if hasattr(param, "eqns")]
+
+
+def any_index() -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((), jnp.result_type(int))
+
+
+def one_row(tree: Any) -> Any:
+    """The shapes of one slice along the first axis."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), tree)

@@ -9,6 +9,8 @@ import numpy as np
 
 from numpyro_gess._common import Array
 
+_ADVICE = "check its parameters (a partly missing event must be Gaussian or have independent entries)"
+
 
 def site_faults(terms: Mapping[str, Array]) -> dict[str, Array]:
     """For log-weight terms of shape ``(..., N)``: the shares of particles at NaN, at +inf and at -inf."""
@@ -17,10 +19,10 @@ def site_faults(terms: Mapping[str, Array]) -> dict[str, Array]:
     }
 
 
-def failure(faults: Mapping[str, Array], place: str, advice: str = "") -> ValueError:
+def failure(faults: Mapping[str, Array], place: str) -> ValueError:
     for column, value in enumerate(("NaN", "+inf")):
         if sites := [repr(name) for name, shares in faults.items() if shares[column] > 0]:
-            return ValueError(f"a weight is {value}{place}, from site {', '.join(sites)}{advice}")
+            return ValueError(f"a weight is {value}{place}, from site {', '.join(sites)}; {_ADVICE}")
     if sites := [repr(name) for name, shares in faults.items() if shares[2] > 0]:
         return ValueError(
             f"all weights are zero{place}: site {', '.join(sites)} has zero density (log-density -inf) for "
@@ -29,5 +31,7 @@ def failure(faults: Mapping[str, Array], place: str, advice: str = "") -> ValueE
     return ValueError(f"the weights are NaN or all zero{place}")
 
 
-def in_run(run: int, num_runs: int) -> str:
-    return f" in run {run}" if num_runs > 1 else ""
+def first_alert(rows: Array) -> Array:
+    """Of rows ``[applies, *numbers]``, one that applies if any does."""
+    rows = rows.reshape(-1, rows.shape[-1])
+    return rows[rows[:, 0].argmax()]

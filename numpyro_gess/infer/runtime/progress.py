@@ -40,14 +40,15 @@ def showing(setting: bool | None, description: str, runs: int) -> Iterator[int]:
             del _BARS[handle]
 
 
-def advance(handle: Array, share_of_a_run: Array | float) -> None:
-    jax.debug.callback(advance_now, handle, share_of_a_run)
+def advance(handle: Array | None, share_of_a_run: Array | float) -> None:
+    if handle is not None:
+        jax.debug.callback(advance_now, handle, share_of_a_run)
 
 
-def advance_every(handle: Array, index: Array, length: int, work_per_index: int, runs: int = 1) -> None:
+def advance_every(handle: Array | None, index: Array, length: int, work_per_index: int, runs: int = 1) -> None:
     """Advance the bar of a loop that covers ``runs`` runs, but so seldom that the host call costs nothing."""
     stride = max(length // 100, 2 * 10**7 // work_per_index, 1)
-    if stride < length:
+    if handle is not None and stride < length:
         jax.lax.cond((index + 1) % stride == 0, lambda: advance(handle, runs * stride / length), lambda: None)
 
 

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from numpyro_gess._common import Array
-from numpyro_gess.draws.counters import Stream, as_key
-from numpyro_gess.infer.model import guide_setup
-from numpyro_gess.infer.model.handler import Pass
-from numpyro_gess.infer.model.site_record import Record, Scope, total
+from numpyro_gess.draws.counters import Stream
+from numpyro_gess.infer.model import missing, unseen
+from numpyro_gess.infer.model.site_record import Record, total
+from numpyro_gess.infer.model.unconstrained import LatentGaps, Unconstrained
 from numpyro_gess.infer.results import History, SMCResult, criterion_fields
-from numpyro_gess.infer.runtime import failures, memory, progress, running
+from numpyro_gess.infer.runtime import failures, memory, progress
+from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 from numpyro_gess.smc import kernel, moves
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, Criterion, CriterionLike, as_pytree
 from numpyro_gess.smc.resampling import Resampler, resolve_resampler
@@ -33,7 +33,7 @@ class _Stage(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class TemperedSMC:
+class TemperedSMC(Sampler):
     """Carries particles along prior * likelihood^t from t = 0 to 1, for continuous latents.
 
     Each stage reweights, resamples if ``criterion`` fires, and makes ``num_moves`` MCMC moves in
@@ -65,10 +65,10 @@ class TemperedSMC:
     num_runs: int = 1
     progress_bar: bool | None = None
 
+    _description = "tempering"
+
     def __post_init__(self) -> None:
-        names = ("num_particles", "batch_size", "num_moves", "max_stages", "num_runs")
-        running.check_counts(**{name: getattr(self, name) for name in names})
-        guide_setup.check_params(self.params)
+        self._check_settings("num_particles", "batch_size", "num_moves", "max_stages")
         resolve_resampler(self.resampler)
         as_pytree(self.criterion)
         if self.move not in ("hmc", "random_walk"):
@@ -87,18 +87,13 @@ class TemperedSMC:
         NaN or all-zero weights raise, as does reaching ``max_stages``. Under ``jit`` or ``vmap`` the
         evidence is NaN or -inf instead, ``failed_step`` holds the stage, and ``history`` keeps its padding.
         """
-        inputs = (as_key(key), as_pytree(self.criterion), dict(self.params or {}))
-        eager = running.is_concrete(inputs, model_args, model_kwargs)
-        setting = self.progress_bar if eager else False
-        with progress.showing(setting, "tempering", self.num_runs) as bar:
-            result, faults = self._compiled(
-                (*inputs, bar), model_args, model_kwargs, eager=eager, ticks=setting is not False
-            )
-            if not running.is_concrete(result):
-                return result
-            failed = np.reshape(result.failed_step, -1) >= 0
-        if failed.any():
-            raise self._failure(result, faults, int(failed.argmax()))
+        inputs = as_pytree(self.criterion)
+        outcome = self._launch(key, model_args, model_kwargs, inputs, latent_gaps=())
+        if self._failed_run(outcome) is not None and (gaps := self._gaps_to_move(outcome)):
+            outcome = self._launch(key, model_args, model_kwargs, inputs, latent_gaps=gaps)
+        result = self._settle(outcome)
+        if isinstance(result.num_steps, jax.core.Tracer):
+            return result
         used = int(np.max(np.asarray(result.num_steps)))
         return replace(
             result, history=jax.tree.map(lambda x: jax.device_put(np.asarray(x)[..., :used]), result.history)
@@ -114,52 +109,57 @@ class TemperedSMC:
             raise ValueError(f"schedule must increase strictly from 0 or above and end at 1, got {given}")
         return stages
 
-    @cached_property
-    def _compiled(self) -> running.Compiled:
-        return running.Compiled(self._temper)
+    def _gaps_to_move(self, outcome: Outcome) -> LatentGaps:
+        """If the density depends on how gaps are filled, they must be latents. Where they are is known only now."""
+        is_noisy, gaps, _ = jax.tree.map(lambda x: np.asarray(x if self.num_runs == 1 else x[0]), outcome.extra)
+        return tuple((name, tuple(np.flatnonzero(at).tolist())) for name, at in gaps.items() if is_noisy and at.any())
 
-    def _temper(self, inputs: Any, args: tuple, kwargs: dict, *, eager: bool, ticks: bool) -> tuple[SMCResult, Any]:
-        key, criterion, params, bar = inputs
-        n = self.num_particles
-
-        def visit(scope: Scope) -> Record:
-            walker = Pass(scope, params, unconstrained=True)
-            record = walker.run(self.model, args, kwargs)
-            walker.warn_if_data_were_substituted()
-            return record
-
-        draw = jax.jit(lambda key, index: visit(Scope(Stream(key, index))))
-        prototype = draw(key, jnp.zeros((), int))
-        if not prototype.unconstrained:
-            raise ValueError("the model has no latent site, so there is nothing to temper")
-        unravel = ravel_pytree(prototype.unconstrained)[1]
-        record_at = jax.jit(lambda position: visit(Scope(None, unravel(position))))
-        size = memory.size_of(prototype.values) * n * (self.num_runs + 4)
+    def _sample(self, job: Job, *, latent_gaps: LatentGaps = (), **options: Any) -> Outcome:
+        criterion, n = job.inputs, self.num_particles
+        model = Unconstrained(job.model, job.key, latent_gaps)
+        size = memory.size_of(model.shapes.values) * n * (self.num_runs + 4)
         memory.require_memory(size, f"{n * self.num_runs:,} particles", "use fewer")
 
-        def one_run(index: Array) -> tuple[SMCResult, Any]:
-            start_key, run_key = jax.random.split(jax.random.fold_in(key, index))
-            positions = self._each(lambda i: ravel_pytree(draw(start_key, i).unconstrained)[0], jnp.arange(n))
-            last = self._stages(run_key, positions, record_at, criterion, bar if ticks else None)
+        def one_run(key: Array, index: Array) -> Outcome:
+            start_key, run_key, noise_key = jax.random.split(key, 3)
+            positions, num_gaps = self._each(
+                lambda i: (model.position_of(record := model.draw(start_key, i)), record.num_gaps), jnp.arange(n)
+            )
+            fewest, first = jax.tree.map(jnp.min, num_gaps), model.draw(start_key, 0)
+            is_noisy = jax.vmap(lambda i: unseen.reaches_density(partial(model.read, positions[i]), noise_key, i))(
+                jnp.arange(min(n, 64))
+            ).any()
+
+            def checked(record: Record) -> Record:
+                terms = missing.unless_computed(record.log_likelihood, record.num_gaps, fewest)
+                return record._replace(log_likelihood=jax.tree.map(lambda x: jnp.where(is_noisy, np.nan, x), terms))
+
+            last = self._stages(run_key, positions, lambda x: checked(model.record_at(x)), criterion, job.bar)
             state, (positions, lineage) = last.state, last.state.particles
-            samples, terms = self._each(lambda x: ((record := record_at(x)).values, record.log_likelihood), positions)
+            samples, terms = self._each(
+                lambda i: ((r := checked(model.read(positions[i], Stream(noise_key, i)))).values, r.log_likelihood),
+                jnp.arange(n),
+            )
             stalled = (state.failed_step < 0) & (last.temperature < 1)
             log_evidence = jnp.where(stalled, np.nan, state.log_evidence)
             result = SMCResult(
                 samples=samples,
                 log_weights=state.log_weights + log_evidence,
                 log_evidence=log_evidence,
+                observed=first.observed,
                 method="tempering",
+                dependence="genealogy",
+                cures=("more particles", "smaller steps in temperature"),
                 history=last.history,
                 lineage=lineage,
                 failed_step=jnp.where(stalled, state.num_steps, state.failed_step),
                 num_steps=state.num_steps,
                 **criterion_fields(criterion, n),
             )
-            return result, failures.site_faults(terms)
+            extra = (is_noisy, first.gaps, dict.fromkeys(model.hidden_noise))
+            return Outcome(result, failures.site_faults(terms), unseen.empty_sites(first.gaps), extra)
 
-        result, faults = running.map_runs(one_run, self.num_runs, spread=eager)
-        return replace(result, observed=prototype.observed), faults
+        return job.map_runs(one_run)
 
     def _each(self, fn: Callable[[Array], Any], rows: Array) -> Any:
         return jax.lax.map(fn, rows, batch_size=min(self.batch_size or len(rows), len(rows)))
@@ -203,8 +203,7 @@ class TemperedSMC:
                 batch_size=self.batch_size,
             )
             moved = jnp.where(state.failed_step < 0, moved, positions)  # keep the culprits for the error
-            if bar is not None:
-                progress.advance(bar, temperature - stage.temperature)
+            progress.advance(bar, temperature - stage.temperature)
             entry = History(
                 info.gess, info.resampled, info.log_evidence_increment, info.num_unique, temperature, acceptance
             )
@@ -220,13 +219,14 @@ class TemperedSMC:
         first = _Stage(start, jnp.zeros(()), moves.initial_tuning(self.move, dimension), blank)
         return jax.lax.while_loop(unfinished, advance, first)
 
-    def _failure(self, result: SMCResult, faults: dict[str, Array], run: int) -> ValueError:
-        parts = (result.failed_step, result.num_steps, result.history.temperature, faults)
-        stage, end, temperatures, faults = jax.tree.map(lambda x: x if self.num_runs == 1 else x[run], parts)
-        where = failures.in_run(run, self.num_runs)
-        if stage < end:
-            return failures.failure(faults, f" at stage {stage}{where}")
+    def _failure(self, outcome: Outcome, where: str) -> ValueError:
+        result, (is_noisy, gaps, hidden_noise) = outcome.result, outcome.extra
+        if is_noisy:
+            why = "which tempering cannot move; make them latent sites, or use ImportanceSampler or ParticleFilter"
+            return unseen.refusal(list(hidden_noise), {} if hidden_noise else gaps, why)
+        if result.failed_step < result.num_steps:
+            return failures.failure(outcome.faults, f" at stage {result.failed_step}{where}")
         return ValueError(
             f"tempering stopped at its limit of max_stages={self.max_stages}{where}, at temperature "
-            f"{temperatures[-1]:.3g}; raise max_stages or lower the criterion's threshold"
+            f"{result.history.temperature[-1]:.3g}; raise max_stages or lower the criterion's threshold"
         )

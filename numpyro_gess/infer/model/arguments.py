@@ -1,0 +1,145 @@
+"""A model's arguments, split into arrays to trace and a rest that reaches the model as it is."""
+
+from __future__ import annotations
+
+import copy
+import hashlib
+import io
+import pickle
+import types
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from numpyro_gess.infer.model.missing import as_data
+
+
+class Split(NamedTuple):
+    """``rest`` is (args, kwargs) with a ``_Slot`` in the place of each of ``arrays``."""
+
+    arrays: list[Any]
+    rest: Any
+
+    def filled(self, arrays: Sequence[Any]) -> tuple[tuple, dict[str, Any]]:
+        def fill(leaf: Any) -> Any:
+            value = arrays[leaf.index] if isinstance(leaf, _Slot) else leaf
+            # JAX remembers an array by its identity, and would miss a later change in place.
+            return copy.deepcopy(value) if isinstance(value, np.ndarray) or _holds_numpy(value) else value
+
+        return map_leaves(fill, self.rest)
+
+
+def _holds_numpy(value: Any) -> bool:
+    return not isinstance(value, jax.Array | float | int | str) and Fingerprint(value).holds_numpy
+
+
+class _Slot:
+    def __init__(self, index: int) -> None:
+        self.index = index
+
+
+def split(arguments: Any, is_traced: Callable[[Any], bool]) -> Split:
+    arrays: list[Any] = []
+
+    def take_out(leaf: Any) -> Any:
+        if not is_traced(leaf):
+            return leaf
+        arrays.append(leaf)
+        return _Slot(len(arrays) - 1)
+
+    rest = map_leaves(take_out, arguments)
+    return Split(arrays, rest)
+
+
+def map_leaves(fn: Callable[[Any], Any], tree: Any) -> Any:
+    """Unlike ``jax.tree.map``, it keeps the order of dicts, and any container in which nothing changes."""
+    is_dict, is_named = type(tree) in (dict, OrderedDict), isinstance(tree, tuple) and hasattr(tree, "_make")
+    if not (is_dict or is_named or type(tree) in (list, tuple)):
+        return fn(tree)
+    old = list(tree.values() if is_dict else tree)
+    new = [map_leaves(fn, item) for item in old]
+    if all(a is b for a, b in zip(old, new, strict=True)):
+        return tree
+    return type(tree)(zip(tree, new, strict=True)) if is_dict else tree._make(new) if is_named else type(tree)(new)
+
+
+def is_jax_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array)
+
+
+def is_numeric(leaf: Any) -> bool:
+    """An array or a float that JAX can hold. Python integers are left out, as they so often are sizes."""
+    if type(leaf) is not np.ndarray:
+        return isinstance(leaf, jax.Array | np.floating) or type(leaf) is float
+    if leaf.dtype.kind in "iu" and leaf.size:
+        limits = np.iinfo(jax.dtypes.canonicalize_dtype(leaf.dtype))
+        return bool(limits.min <= leaf.min() and leaf.max() <= limits.max)
+    return leaf.dtype.kind in "fb" and leaf.dtype.isnative
+
+
+def as_plain_arrays(arguments: Any) -> Any:
+    """Masked arrays and numeric Series as NumPy arrays with NaN, for a model that JAX would refuse them in."""
+
+    def plain(leaf: Any) -> Any:
+        is_series = isinstance(leaf, pd.Series) and leaf.dtype.kind in "fiub"
+        return as_data(leaf) if is_series or isinstance(leaf, np.ma.MaskedArray) else leaf
+
+    return map_leaves(plain, arguments)
+
+
+def with_hidden_entries_changed(arguments: Any) -> Any:
+    def change(leaf: Any) -> Any:
+        if not (isinstance(leaf, np.ma.MaskedArray) and leaf.dtype.kind in "fiub" and np.ma.is_masked(leaf)):
+            return leaf
+        return np.ma.array(np.where(leaf.mask, leaf.data == 0, leaf.data), leaf.dtype, mask=leaf.mask)
+
+    return map_leaves(change, arguments)
+
+
+class Fingerprint:
+    """Equal for objects that hold the same things now. What cannot be pickled equals nothing else."""
+
+    def __init__(self, tree: Any) -> None:
+        pickler = _ContentPickler()
+        try:
+            pickler.dump(tree)
+        except Exception:  # any object may refuse in any way
+            self.digest = None
+        else:
+            self.digest = hashlib.sha256(pickler.file.getbuffer()).digest()
+        self.holds_numpy = pickler.met_numpy and self.digest is not None
+        self._kept_alive = pickler.known_by_identity
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Fingerprint) and self.digest is not None and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+
+class _ContentPickler(pickle.Pickler):
+    """Knows classes and code by identity, since a name can be bound anew, and a function also by what it reads."""
+
+    def __init__(self) -> None:
+        self.file, self.met_numpy = io.BytesIO(), False
+        self.known_by_identity: list[Any] = []
+        super().__init__(self.file)
+
+    def persistent_id(self, obj: Any) -> int | None:
+        if not isinstance(obj, type | types.CodeType | types.ModuleType):
+            return None
+        self.known_by_identity.append(obj)
+        return id(obj)
+
+    def reducer_override(self, obj: Any) -> Any:
+        self.met_numpy |= isinstance(obj, np.ndarray)
+        if not isinstance(obj, types.FunctionType):
+            return NotImplemented
+        named = [obj.__globals__.get(name) for name in obj.__code__.co_names]
+        data = [value for value in named if isinstance(value, int | float | np.ndarray | jax.Array)]
+        cells = [cell.cell_contents for cell in obj.__closure__ or ()]
+        return list, (), (obj.__code__, obj.__defaults__, obj.__kwdefaults__, vars(obj), cells, data)

@@ -1,0 +1,269 @@
+"""One particle's pass through a NumPyro model: the effect handler that every sampler shares."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from numpyro import handlers
+from numpyro.ops.pytree import PytreeTrace
+from numpyro.primitives import Messenger
+
+from numpyro_gess._common import Array, warn
+from numpyro_gess.infer.model import control_flow, distributions, missing, supports
+from numpyro_gess.infer.model.control_flow import Loop
+from numpyro_gess.infer.model.distributions import Latent
+from numpyro_gess.infer.model.outer_handlers import StepBoundary, cut_to_step
+from numpyro_gess.infer.model.site_record import Program, Record, Scope
+
+
+class Reader(Messenger):
+    """Runs a program for one particle. It is the outermost handler, so it sees what the user's have done.
+
+    ``densities`` asks for the prior density of drawn latents too, as a guide always gets. With
+    ``unconstrained``, given values are in unconstrained space, and the gaps of the observed sites named in
+    ``latent_gaps`` are latents.
+
+    Afterwards ``latents`` describes the latent sites, and ``hidden_noise`` names what drew random
+    numbers without being a site.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        scope: Scope,
+        *,
+        densities: bool = False,
+        unconstrained: bool = False,
+        latent_gaps: Collection[str] = (),
+    ) -> None:
+        super().__init__()
+        self.program, self.scope = program, scope
+        self.densities, self.unconstrained, self.latent_gaps = densities or program.is_guide, unconstrained, latent_gaps
+        self.latents: dict[str, Latent] = {}
+        self.hidden_noise: list[str] = []
+        self.unset_params: list[str] = []
+        self.depth = 0
+        self.has_masked_integers = False
+        self._substituted: list[str] = []
+        self._is_initialising = self._used_fixed_key = False
+
+    def run(self) -> Record:
+        with self:
+            self.program.fn(*self.program.args, **self.program.kwargs)
+        return self.scope.record
+
+    def warn_of_surprises(self, *, is_whole_model: bool = True) -> None:
+        if is_whole_model and self._substituted and not self.scope.record.log_likelihood:
+            warn(f"nothing is observed, and substitute gives {self._substituted} no weight; for data use condition")
+        if self._used_fixed_key and not self.program.is_guide:
+            warn("numpyro.prng_key() gives every draw the same key, as under MCMC; for noise use numpyro.sample")
+
+    def within(self, scope: Scope, fn: Callable[..., Any], *args: Any) -> tuple[Any, Record]:
+        """Call part of the model under the handlers now active, recording its sites apart."""
+        outer, self.scope = self.scope, replace(scope, record=Record.empty())
+        self.depth += 1
+        try:
+            with StepBoundary() if scope.time and not outer.time else Messenger():
+                return fn(*args), self.scope.record
+        finally:
+            self.scope = outer
+            self.depth -= 1
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        msg["stop"] = True  # a sampler may itself be called from a NumPyro model
+        self.has_masked_integers |= missing.is_masked_integers(msg.get("value"))
+        past_the_end = cut_to_step(msg, self.scope.time) if self.scope.time else None
+        if msg["type"] == "sample":
+            self._is_initialising = False
+            msg["value"] = self._sample(msg, past_the_end)
+        elif msg["type"] == "deterministic":
+            self._store(self.scope.record.values, msg["name"], jax.tree.map(missing.as_data, msg["value"]))
+        elif msg["type"] == "param":
+            msg["value"] = self._param(msg)
+        elif msg["type"] == "mutable":
+            msg["value"] = self._mutable(msg["name"], msg["value"])
+        elif msg["type"] == "plate":
+            _refuse_subsampling(msg)
+        elif msg["type"] == "prng_key":
+            msg["value"] = self._key() if msg["kwargs"]["rng_key"] is None else msg["kwargs"]["rng_key"]
+        elif msg["type"] == "control_flow" and "history" in msg["kwargs"]:
+            carry, outputs = self.scan(control_flow.as_loop(self, *msg["args"], msg["kwargs"]["rng_key"]))
+            msg["value"] = (None, None, carry), (PytreeTrace({}), outputs)
+        elif msg["type"] == "control_flow":
+            pred, *branches, operand = msg["args"]
+            bound = [control_flow.as_branch(branch, operand, msg["kwargs"]["rng_key"]) for branch in branches]
+            msg["value"] = self.cond(pred, bound), PytreeTrace({})
+
+    def scan(self, loop: Loop) -> tuple[Any, Any]:
+        return control_flow.scan(self, loop)
+
+    def cond(self, pred: Array, branches: list[Callable[[], Any]]) -> Any:
+        return control_flow.cond(self, pred, branches)
+
+    def _store(self, sites: dict[str, Array], name: str, value: Any) -> None:
+        record = self.scope.record
+        if name in record.values or name in record.observed:
+            raise ValueError(f"the model has two sites named {name!r}")
+        sites[name] = jax.tree.map(jnp.asarray, value)
+
+    def _param(self, msg: dict[str, Any]) -> Any:
+        if msg["name"] in self.program.params:
+            return self.program.params[msg["name"]]
+        if msg["value"] is not None:
+            return msg["value"]
+        self.unset_params.append(msg["name"])
+        self._is_initialising = True
+        value = msg["fn"](*msg["args"], **msg["kwargs"])
+        self._is_initialising = value is None  # a module asks for its weights, and draws them if it gets none
+        return value
+
+    def _mutable(self, name: str, initial: Any) -> Any:
+        value = self.program.params.get(name, initial)
+        if value is None and name.replace("$state", "$params") in self.program.params:
+            raise ValueError(f"params has a module's weights but not its state {name!r}; add SVI's mutable_state")
+        return dict(value) if isinstance(value, dict) else value  # the model may write to it
+
+    def _key(self) -> Array:
+        """The fixed key of MCMC, but fresh noise for a site hidden by ``block`` and in a scan's step."""
+        asker, site = _handler_asking_for_a_key()
+        if self._is_initialising or (asker and not isinstance(asker, handlers.block)):
+            return jax.random.key(0)
+        if asker or self.scope.time:
+            self.hidden_noise.append(f"{site!r}, hidden by block" if asker else "numpyro.prng_key() in the scan")
+            return jax.random.key(0) if self.scope.stream is None else self.scope.stream.aside.key()
+        self._used_fixed_key = True
+        return jax.random.key(0)
+
+    def _sample(self, msg: dict[str, Any], past_the_end: Array | None) -> Any:
+        name, in_scan = msg["name"], self.scope.time is not None
+        is_given = name in self.scope.given and not msg["is_observed"] and name not in self.latent_gaps
+        if msg["value"] is None or is_given:
+            return self.latent(name, msg["fn"], msg["kwargs"]["sample_shape"], msg["scale"])
+        if not msg["is_observed"] and not in_scan:
+            self._substituted.append(name)
+            return msg["value"]  # substitute fixes a parameter, which then has no density
+        return self.observation(name, msg["fn"], msg["value"], msg["scale"], past_the_end)
+
+    def latent(self, name: str, fn: dist.Distribution, sample_shape: tuple[int, ...], scale: Any) -> Array:
+        scope, record = self.scope, self.scope.record
+        site = self.latents[name] = distributions.describe(fn, sample_shape)
+        if self.unconstrained:
+            _refuse_unless_continuous(name, site)
+        intermediates = None
+        if name in scope.given:
+            value = self._given(name, fn, site)
+            if name in scope.use_given:
+                value = jnp.where(scope.use_given[name], value, self._draw(name, fn, sample_shape)[0])
+            record.inside[name] = supports.contains(fn, value)
+        else:
+            value, intermediates = self._draw(name, fn, sample_shape)
+            if self.unconstrained:
+                record.unconstrained[name] = dist.biject_to(fn.support).inv(value)
+        self._store(record.values, name, value)
+        if self.densities or name in scope.given:
+            is_flat = site.is_improper and name in scope.given
+            record.log_prior[name] = jnp.zeros(()) if is_flat else distributions.log_prob(fn, value, intermediates)
+            if not self.unconstrained:
+                record.reach[name] = supports.reach(fn, site.shape)
+        if scale is not None:
+            record.log_likelihood[name] = jnp.sum((scale - 1) * fn.log_prob(value))
+        return value
+
+    def _given(self, name: str, fn: dist.Distribution, site: Latent) -> Array:
+        value = self.scope.given[name]
+        if self.unconstrained:
+            transform = dist.biject_to(fn.support)
+            free, value = value, transform(value)
+            self.scope.record.log_jacobian[name] = jnp.sum(transform.log_abs_det_jacobian(free, value))
+        if jnp.shape(value) != site.shape:
+            raise ValueError(f"site {name!r} has shape {site.shape} in the model, but a draw has {jnp.shape(value)}")
+        return value
+
+    def _draw(self, name: str, fn: dist.Distribution, sample_shape: tuple[int, ...]) -> tuple[Array, Any]:
+        if self.scope.stream is None:
+            raise ValueError(f"the draws have no value for the latent site {name!r}")
+        if isinstance(distributions.innermost(fn), dist.ImproperUniform):
+            raise improper_prior_error(name)
+        return distributions.draw(fn, sample_shape, self.scope.stream)
+
+    def observation(self, name: str, fn: dist.Distribution, given: Any, scale: Any, past_the_end: Array | None) -> Any:
+        """Weigh the entries that are present, and return the value with its gaps drawn."""
+        record, value = self.scope.record, missing.as_data(given, name)
+        if isinstance(distributions.innermost(fn), dist.Unit):
+            log_prob = fn.log_prob(value)
+        else:
+            self._store(record.observed, name, value)
+            gaps = missing.gaps_in(value, past_the_end)
+            value = missing.in_type_of(fn, value, self.has_masked_integers)
+            if gaps is None:
+                log_prob = fn.log_prob(value)
+            else:
+                record.gaps[name], record.num_gaps[name] = gaps, gaps.sum()
+                log_prob = missing.log_prob_of_present(fn, value, gaps)
+                value = missing.filled(fn, value, gaps, self.scope.stream and self.scope.stream.aside)
+                if name in self.latent_gaps:
+                    value = self._with_latent_gaps(name, fn, value, gaps)
+        term = jnp.sum(log_prob if scale is None else scale * log_prob)
+        record.log_likelihood[name] = record.log_likelihood.get(name, 0) + term
+        return value
+
+    def _with_latent_gaps(self, name: str, fn: dist.Distribution, value: Array, gaps: Array) -> Array:
+        """The gaps' prior is their distribution given the entries that are present."""
+        record, base, support = self.scope.record, distributions.innermost(fn), distributions.of_entries(fn)
+        if support.is_discrete or support.event_dim:
+            raise ValueError(
+                f"the model reads the missing entries of {name!r}, which are not continuous one by one, so "
+                "they cannot be moved; use ImportanceSampler or ParticleFilter"
+            )
+        transform = dist.biject_to(support)
+        if name in self.scope.given:
+            free = self.scope.given[name]
+            record.log_jacobian[name] = jnp.sum(transform.log_abs_det_jacobian(free, transform(free)), where=gaps)
+            value = jnp.where(gaps, transform(free), value)
+        else:
+            record.unconstrained[name] = transform.inv(value)
+        record.log_prior[name] = jnp.sum(base.log_prob(value) - missing.log_prob_of_present(base, value, gaps))
+        return value
+
+
+def _handler_asking_for_a_key() -> tuple[Messenger | None, str | None]:
+    """``block`` stops a site's message and sends a bare request for a key, so only the call stack tells who asks."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_name != "prng_key":
+        frame = frame.f_back
+    caller = frame and frame.f_back
+    if caller is None or caller.f_code.co_name != "process_message":
+        return None, None
+    return caller.f_locals.get("self"), caller.f_locals.get("msg", {}).get("name", "scan or cond")
+
+
+def improper_prior_error(name: str) -> ValueError:
+    return ValueError(
+        f"site {name!r} has an improper prior, which cannot be drawn; give it a proper prior, "
+        "or use ImportanceSampler with a guide for it"
+    )
+
+
+def _refuse_unless_continuous(name: str, site: Latent) -> None:
+    if site.is_improper:
+        raise improper_prior_error(name)
+    if site.is_discrete or site.is_delta:
+        raise ValueError(
+            f"site {name!r} is discrete, and tempering moves continuous latents only; "
+            "sum it out, or use ImportanceSampler or ParticleFilter"
+        )
+
+
+def _refuse_subsampling(msg: dict[str, Any]) -> None:
+    size, subsample_size = msg["args"]
+    if msg["value"] is None or len(msg["value"]) != size:
+        raise ValueError(
+            f"plate {msg['name']!r} subsamples {subsample_size} of {size}, which gives wrong weights; "
+            "run the model, and any guide, without subsample_size"
+        )

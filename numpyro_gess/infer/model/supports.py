@@ -1,0 +1,88 @@
+"""Where a distribution can put its draws, and whether a proposal reaches all that its target does."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints, transforms
+
+from numpyro_gess._common import Array
+from numpyro_gess.infer.model.distributions import innermost, of_entries
+
+_MONOTONE = (
+    transforms.AffineTransform,
+    transforms.ExpTransform,
+    transforms.PowerTransform,
+    transforms.SigmoidTransform,
+    transforms.SoftplusTransform,
+)
+_ROUNDING = 1e-5
+
+
+def contains(fn: dist.Distribution, value: Array) -> Array:
+    """False only for a number outside the support; NaN is left to show as a NaN weight."""
+    support = innermost(fn).support
+    return jnp.asarray(True) if support is None else jnp.all(support(value)) | jnp.any(jnp.isnan(value))
+
+
+def reach(fn: dist.Distribution, shape: tuple[int, ...]) -> Array:
+    """For each entry, ``(*shape, 3)``: the lower bound, the upper bound, and the number of possible categories."""
+    base, categories = innermost(fn), np.inf
+    if isinstance(base, dist.CategoricalProbs):
+        categories = jnp.sum(base.probs > 0, -1)
+    elif isinstance(base, dist.CategoricalLogits):
+        categories = jnp.sum(base.logits > -np.inf, -1)
+    elif isinstance(base, dist.BernoulliProbs):
+        categories = 1 + ((base.probs > 0) & (base.probs < 1))
+    return _stacked(shape, *_bounds(base), categories)
+
+
+def declared_reach(fn: dist.Distribution, shape: tuple[int, ...]) -> Array:
+    """The reach of whatever is mapped onto ``fn.support``."""
+    return _stacked(shape, *_declared_bounds(of_entries(fn)), np.inf)
+
+
+def _stacked(shape: tuple[int, ...], *columns: Any) -> Array:
+    return jnp.stack([jnp.broadcast_to(jnp.asarray(column, float), shape) for column in columns], -1)
+
+
+def _bounds(fn: dist.Distribution) -> tuple[Any, Any]:
+    # NumPyro declares only the last transform's range, though the base may leave much of it empty.
+    is_mapped = type(fn) is dist.TransformedDistribution and not of_entries(fn.base_dist).event_dim
+    if is_mapped and all(isinstance(transform, _MONOTONE) for transform in fn.transforms):
+        ends = _bounds(innermost(fn.base_dist))
+        for transform in fn.transforms:
+            ends = _image(transform, ends[0]), _image(transform, ends[1])
+        return jnp.minimum(*ends), jnp.maximum(*ends)
+    return _declared_bounds(of_entries(fn))
+
+
+def _declared_bounds(support: Any) -> tuple[Any, Any]:
+    if support is constraints.boolean or support is constraints.simplex:
+        return 0, 1
+    if support.event_dim:
+        return -np.inf, np.inf
+    return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+
+
+def _image(transform: transforms.Transform, bound: Any) -> Array:
+    if isinstance(transform, transforms.SigmoidTransform):  # NumPyro's own stops short of 0 and 1
+        return jax.nn.sigmoid(jnp.asarray(bound, float))
+    return transform(jnp.asarray(bound, float))
+
+
+def shortfall(proposal: Array, target: Array, categories: bool) -> Array:
+    """Whether one reach leaves out part of another, then the bounds of both at an entry where it does."""
+    proposal, target = (rows.reshape(-1, 3) for rows in jnp.broadcast_arrays(proposal, target))
+    if not proposal.size:
+        return jnp.zeros(5)
+    slack = _ROUNDING * jnp.nan_to_num(abs(target[:, :2]), posinf=0).max(1) + 1e-30
+    is_short = (proposal[:, 0] > target[:, 0] + slack) | (proposal[:, 1] < target[:, 1] - slack)
+    if categories:
+        is_short |= (proposal[:, 2] < target[:, 2]) & (target[:, 2] < np.inf)
+    first = is_short.argmax()
+    return jnp.concatenate([is_short[first, None], proposal[first, :2], target[first, :2]])

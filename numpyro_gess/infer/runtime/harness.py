@@ -1,0 +1,143 @@
+"""What happens around every ``.run``: checking settings, compiling, progress, warnings and failure."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_gess._common import Array, warn
+from numpyro_gess.draws.counters import as_key
+from numpyro_gess.infer.model import guide_setup
+from numpyro_gess.infer.model.site_record import Program
+from numpyro_gess.infer.runtime import devices, failures, progress
+from numpyro_gess.infer.runtime.compiled import Compiled, has_tracers, is_staging
+
+
+class Outcome(NamedTuple):
+    """What a sampler's compiled part returns.
+
+    ``faults`` holds the shares of unusable weights by site, for the error. ``alerts`` maps the text of a warning,
+    with ``%g`` for its numbers, to ``[whether it applies, *numbers]``. ``extra`` is the sampler's own.
+    """
+
+    result: Any
+    faults: Any
+    alerts: dict[str, Array]
+    extra: Any = None
+
+
+@dataclass(frozen=True)
+class Job:
+    """One call of ``.run``, as the compiled part sees it. ``bar`` is None where no progress is shown."""
+
+    key: Array
+    model: Program
+    guide: Program | None
+    inputs: Any
+    num_runs: int
+    spread: bool
+    bar: Array | None
+
+    def map_runs(self, run: Callable[[Array, Array], Outcome]) -> Outcome:
+        """``run(key, index)`` for each run. Several gain a leading axis, but for the data that they share."""
+        if self.num_runs == 1:
+            return run(jax.random.fold_in(self.key, 0), jnp.zeros((), int))
+        runs = devices.map_indices(lambda i: run(jax.random.fold_in(self.key, i), i), self.num_runs, spread=self.spread)
+        observed = jax.tree.map(lambda leaf: leaf[0], runs.result.observed)
+        return runs._replace(result=replace(runs.result, observed=observed))
+
+
+class Sampler:
+    """The base of a frozen dataclass with these fields, which gives ``_sample`` and calls ``_launch`` in ``run``."""
+
+    model: Callable[..., Any]
+    params: Mapping[str, Any] | None
+    num_runs: int
+    progress_bar: bool | None
+    _description: ClassVar[str]
+
+    def _sample(self, job: Job, **options: Any) -> Outcome:
+        """The algorithm, in JAX. It must raise nothing that depends on values: a failed run has no finite evidence."""
+        raise NotImplementedError
+
+    def _failure(self, outcome: Outcome, where: str) -> ValueError:
+        """The error for the ``outcome`` of one failed run."""
+        return failures.failure(outcome.faults, where)
+
+    def _check_settings(self, *counts: str) -> None:
+        check_counts(**{name: getattr(self, name) for name in (*counts, "num_runs")})
+        if self.params is not None and not isinstance(self.params, Mapping):
+            raise TypeError(f"params must be a dict, such as svi_result.params; got {type(self.params).__name__}")
+
+    def _launch(self, key: Array, args: tuple, kwargs: dict, inputs: Any = None, **options: Any) -> Outcome:
+        """Run ``_sample``, compiled once for each of its ``options``. ``inputs`` are traced."""
+        key, params = as_key(key), dict(self.params or {})
+        eager = not is_staging() and not has_tracers((key, params, inputs, args, kwargs))
+        laplace = guide_setup.prepare(self._guide, params, args, kwargs, eager)
+        setting = self.progress_bar if eager else False
+        with progress.showing(setting, self._description, self.num_runs) as bar:
+            traced = (key, params, laplace, inputs, None if setting is False else bar)
+            outcome = self._compiled(traced, args, kwargs, spread=eager, **options)
+            return outcome if has_tracers(outcome.result.log_evidence) else jax.block_until_ready(outcome)
+
+    def _failed_run(self, outcome: Outcome) -> int | None:
+        """The first run without a result, where that can be seen."""
+        if has_tracers(outcome.result.log_evidence):
+            return None
+        log_evidence = np.reshape(np.asarray(outcome.result.log_evidence), -1)
+        failed = ~np.isfinite(log_evidence)
+        return int(failed.argmax()) if failed.any() else None
+
+    def _settle(self, outcome: Outcome) -> Any:
+        """The result, once whatever calls for an error or a warning has had it. Under ``jit`` nothing can."""
+        if (run := self._failed_run(outcome)) is not None:
+            if self.num_runs == 1:
+                raise self._failure(outcome, "")
+            alone = outcome._replace(result=replace(outcome.result, observed={}), alerts={})
+            raise self._failure(jax.tree.map(lambda leaf: np.asarray(leaf)[run], alone), f" in run {run}")
+        raise_alerts(outcome.alerts)
+        return outcome.result
+
+    @property
+    def _guide(self) -> Callable[..., Any] | None:
+        return getattr(self, "guide", None)
+
+    @cached_property
+    def _compiled(self) -> Compiled:
+        return self._compile(self._start)
+
+    def _compile(self, fn: Callable[..., Any]) -> Compiled:
+        """``fn`` of this sampler's model arguments, compiled as seldom as they allow."""
+        return Compiled(fn, [p for p in (self.model, self._guide) if p is not None], dict(self.params or {}))
+
+    def _start(self, traced: Any, args: tuple, kwargs: dict, *, spread: bool, **options: Any) -> Outcome:
+        key, params, laplace, inputs, bar = traced
+        model = Program(self.model, args, kwargs, params)
+        guide = None if self._guide is None else guide_setup.with_gaussian(self._guide, laplace)
+        proposal = None if guide is None else Program(guide, args, kwargs, params, is_guide=True)
+        return self._sample(Job(key, model, proposal, inputs, self.num_runs, spread, bar), **options)
+
+
+def raise_alerts(alerts: Mapping[str, Array]) -> None:
+    for text, rows in () if has_tracers(alerts) else alerts.items():
+        applies, *numbers = failures.first_alert(np.asarray(rows))
+        if applies:
+            warn(text % tuple(numbers))
+
+
+def check_counts(**counts: Any) -> None:
+    """Each must be a positive integer; ``batch_size`` and ``num_moves`` may be None."""
+    for name, count in counts.items():
+        if count is None and name in ("batch_size", "num_moves"):
+            continue
+        if isinstance(count, bool) or not hasattr(count, "__index__"):
+            raise TypeError(f"{name} must be an integer, got {count!r}")
+        if operator.index(count) < 1:
+            raise ValueError(f"{name} must be at least 1, got {count}")

@@ -1,0 +1,147 @@
+"""From a filter's last state and its collections to a result: the sites after the scan, and joining for ``extend``."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_gess._common import Array, warn
+from numpyro_gess.infer.model import unseen
+from numpyro_gess.infer.model.site_record import total
+from numpyro_gess.infer.results import FilterResult, criterion_fields
+from numpyro_gess.infer.runtime import failures
+from numpyro_gess.infer.runtime.harness import Outcome
+from numpyro_gess.infer.state_space.collectors import of_first_particle, trace_back
+from numpyro_gess.infer.state_space.dynamics import Dynamics, terms_of
+from numpyro_gess.infer.state_space.time_loop import FilterState, LastStep
+from numpyro_gess.smc import kernel
+from numpyro_gess.smc.criterion import CriterionLike
+from numpyro_gess.smc.kernel import take
+
+
+class Joint(NamedTuple):
+    """What joins a run to the one before.
+
+    ``origin`` is each particle's ancestor there (with paths). ``step_data`` names the step's observed sites, and
+    ``series_like`` the lasting static latents that have an axis as long as the scan: 1 if it runs over them.
+    """
+
+    origin: Array | None
+    step_data: dict[str, None]
+    series_like: dict[str, Array]
+
+
+def outcome(
+    key: Array,
+    dynamics: Dynamics,
+    previous: FilterState | None,
+    criterion: CriterionLike,
+    state: kernel.State,
+    last: LastStep,
+    collected: dict[str, Any],
+) -> Outcome:
+    model, has_paths = dynamics.model, "paths" in collected
+    ending = model.ending()
+    if ending.needs_outputs and (previous or not has_paths):
+        raise ValueError(
+            "a site after the scan reads the scan's stacked outputs, which takes keep_paths=True "
+            "and cannot be continued with extend"
+        )
+    origin, (values, outputs) = trace_back(*collected["paths"]) if has_paths else (None, (last.values, None))
+    statics, before = jax.tree.map(lambda leaf: take(leaf, last.lineage), (model.statics, model.before.values))
+    after = ending.run(key, last.lineage, statics, last.carry, outputs if ending.needs_outputs else None)
+    ending_terms = terms_of(after, {})
+
+    result = FilterResult(
+        samples={**before, **values, **after.values},
+        log_weights=last.log_weights,
+        log_evidence=state.log_evidence,
+        observed={**of_first_particle({**model.before.observed, **after.observed}), **collected["data"]},
+        method="filter",
+        dependence="genealogy",
+        cures=("more particles", "a guide or a look-ahead"),
+        history=collected["history"],
+        lineage=last.lineage,
+        failed_step=state.failed_step,
+        num_steps=state.num_steps,
+        has_paths=has_paths,
+        filtered_mean=collected["moments"][0],
+        filtered_sd=collected["moments"][1],
+        state=FilterState(state, dynamics.statics, last.ancestors, collected["history"].log_evidence_increment[-1]),
+        **criterion_fields(criterion, dynamics.n),
+    )
+    result = _with_last_weight(result, total(ending_terms)) if ending_terms else result
+    alerts = {**dynamics.alerts, **collected["alerts"], **_worn_statics(model.persistent, result)}
+    if not previous:
+        alerts |= unseen.empty_sites(jax.tree.map(jnp.isnan, result.observed))
+    sites = model.one_step.static_latents
+    series_like = {n: jnp.asarray(n in model.scanned) for n in model.persistent if model.length in sites[n].shape}
+    origin = None if previous is None or origin is None else previous.last_ancestors[origin]
+    return Outcome(
+        replace(result, log_weights=result.log_weights + (result.log_evidence + math.log(dynamics.n))),
+        (collected.get("faults"), failures.site_faults(ending_terms)),
+        alerts,
+        Joint(origin, dict.fromkeys(collected["data"]), series_like),
+    )
+
+
+def _with_last_weight(result: FilterResult, log_factor: Array) -> FilterResult:
+    """The weight of the sites after the scan joins the last step's. The log-weights stay normalised."""
+    log_weights = kernel.reweighted(result.log_weights, log_factor)
+    gain = jnp.where(result.failed_step < 0, jax.nn.logsumexp(log_weights), 0)
+    gain = jnp.where(gain == np.inf, np.nan, gain)
+    increments = result.history.log_evidence_increment.at[-1].add(gain)
+    return replace(
+        result,
+        log_weights=log_weights - gain,
+        log_evidence=result.log_evidence + gain,
+        history=replace(result.history, log_evidence_increment=increments),
+        failed_step=jnp.where(jnp.isfinite(gain), result.failed_step, result.num_steps),
+    )
+
+
+def _worn_statics(names: tuple[str, ...], result: FilterResult) -> dict[str, Array]:
+    if not names:
+        return {}
+    n = len(result.lineage)
+    survivors = 1 / jnp.sum(jnp.zeros(n).at[result.lineage].add(jnp.exp(result.log_weights)) ** 2)
+    text = (
+        f"the static latents {str(list(names)).replace('%', '%%')} have degenerated: resampling has left about %.0f "
+        f"effective values of {n}, and a filter never renews them. Use TemperedSMC to infer them, or pass them to "
+        "the model as arguments"
+    )
+    return {text: jnp.stack([survivors < min(n / 10, 100), survivors])}
+
+
+def joined(earlier: FilterResult, later: FilterResult, joint: Joint) -> FilterResult:
+    time_axis = later.log_weights.ndim - 1
+    # A latent that keeps its shape for data of another length has no entry per step. For the same length it may.
+    if joint.series_like and earlier.history.gess.shape == later.history.gess.shape:
+        if scanned := [name for name, is_scanned in joint.series_like.items() if is_scanned.any()]:
+            raise ValueError(f"extend cannot renew {scanned}, drawn for all steps before the scan; draw in the step")
+        warn(f"extend keeps the values of {list(joint.series_like)}; if they have an entry per step, draw in the step")
+
+    def join(old: Any, new: Any, axis: int = time_axis) -> Any:
+        return jax.tree.map(lambda a, b: jnp.concatenate([a, b], axis), old, new)
+
+    # The sites after the scan now come after the new steps, so their weight leaves the old last step.
+    increments = jnp.asarray(earlier.history.log_evidence_increment).at[..., -1].set(earlier.state.last_increment)
+    samples = dict(later.samples)
+    if joint.origin is not None:
+        inherit = jax.vmap(take) if time_axis else take
+        for name in later.filtered_mean:
+            samples[name] = join(inherit(earlier.samples[name], joint.origin), samples[name], time_axis + 1)
+    data = {name: join(earlier.observed[name], later.observed[name], 0) for name in joint.step_data}
+    return replace(
+        later,
+        samples=samples,
+        observed={**later.observed, **data},
+        history=join(replace(earlier.history, log_evidence_increment=increments), later.history),
+        filtered_mean=join(earlier.filtered_mean, later.filtered_mean),
+        filtered_sd=join(earlier.filtered_sd, later.filtered_sd),
+    )

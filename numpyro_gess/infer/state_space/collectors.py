@@ -1,0 +1,66 @@
+"""What a filter keeps of each step. A collector maps the kernel's ``Info`` to arrays, which are stacked over time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from numpyro_gess._common import Array
+from numpyro_gess.infer.results import History
+from numpyro_gess.infer.runtime import failures
+from numpyro_gess.smc.kernel import Info, take
+
+Collector: TypeAlias = Callable[[Info], Any]
+
+
+def history(info: Info) -> History:
+    return History(info.gess, info.resampled, info.log_evidence_increment, info.num_unique)
+
+
+def moments(info: Info) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The mean and the standard deviation of each site."""
+
+    def average(terms: Array) -> Array:
+        column = info.weights.reshape(-1, *[1] * (terms.ndim - 1))
+        return jnp.sum(jnp.where(column == 0, 0, column * terms), axis=0)  # a dead particle may hold NaN
+
+    values = info.particles.fresh.values
+    mean = jax.tree.map(average, values)
+    return mean, jax.tree.map(lambda x, centre: jnp.sqrt(average((x - centre) ** 2)), values, mean)
+
+
+def data(info: Info) -> dict[str, Array]:
+    return of_first_particle(info.particles.fresh.observed)
+
+
+def alerts(info: Info) -> dict[str, Array]:
+    return jax.tree.map(failures.first_alert, info.particles.fresh.alerts)
+
+
+def faults(info: Info) -> dict[str, Array]:
+    return failures.site_faults(info.particles.fresh.terms)
+
+
+def paths(info: Info) -> tuple[Array, Any]:
+    """For :func:`trace_back`. The step's outputs are compiled away unless a later site reads them."""
+    return info.ancestors, (info.particles.fresh.values, info.particles.fresh.output)
+
+
+def trace_back(ancestors: Array, series: Any) -> tuple[Array, Any]:
+    """Each final particle's index at the first step, and its path ``(N, T, ...)`` through ``series``."""
+    identity = jnp.arange(ancestors.shape[1], dtype=ancestors.dtype)
+
+    def earlier(index: Array, step: Any) -> tuple[Array, Any]:
+        parents, values = step
+        index = take(parents, index)
+        return index, jax.tree.map(lambda leaf: take(leaf, index), values)
+
+    origin, kept = jax.lax.scan(earlier, identity, (ancestors.at[-1].set(identity), series), reverse=True)
+    return origin, jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), kept)
+
+
+def of_first_particle(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[0], tree)

@@ -1,0 +1,135 @@
+"""A model sees its arguments as it would under MCMC, and is compiled no more often than that needs."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from scipy import stats
+
+import numpyro_gess as ng
+from tests.helpers import KEY, counting_compilations
+from tests.infer import linear
+from tests.infer.random_models import ARGUMENTS
+
+
+def reporting(compute):
+    """A function of the arguments that gives what the model computes from them."""
+
+    def model(*args, **kwargs):
+        numpyro.deterministic("out", compute(*args, **kwargs) + 0 * numpyro.sample("x", dist.Normal()))
+
+    sampler = ng.ImportanceSampler(model, num_samples=1)
+    return lambda *args, **kwargs: np.asarray(sampler.run(KEY, *args, **kwargs).samples["out"][0])
+
+
+@pytest.mark.parametrize(("pack", "unpack"), ARGUMENTS)
+def test_each_kind_arrives_as_it_is(pack, unpack):
+    run = reporting(lambda argument: jnp.asarray(unpack(argument)))
+    for u in np.random.default_rng(0).normal(size=(2, 4)):
+        np.testing.assert_allclose(run(pack(u)), unpack(pack(u)), rtol=1e-6)
+
+
+def test_orders_of_keywords_and_of_keys_that_cannot_be_sorted():
+    run = reporting(lambda table, **columns: jnp.stack([*table.values(), *columns.values()]))
+    assert run({"b": 1.0, 2: 2.0}, z=3.0, a=4.0).tolist() == [1, 2, 3, 4]
+    assert run({2: 2.0, "b": 1.0}, a=4.0, z=3.0).tolist() == [2, 1, 4, 3]
+
+
+def test_data_that_were_harmless_in_32_bits_do_not_vouch_for_later_data():
+    run = reporting(lambda end, start: end - start)
+    assert run(np.array([3.0, 9.0]), np.array([0.0, 0.0])).tolist() == [3, 9]
+    assert run(np.array([3.0, 1.7e9 + 9]), np.array([0.0, 1.7e9])).tolist() == [3, 9]
+    assert reporting(lambda ids: ids * 10**6 // 10**7)(np.array([50_000])).tolist() == [5000]
+
+
+def test_a_residual_of_two_numpy_arrays_keeps_its_digits():
+    def model(expected, seen):
+        numpyro.sample("seen", dist.Normal(expected, numpyro.sample("sd", dist.LogNormal())), obs=seen)
+
+    expected, late = 1.7e9 + np.arange(3.0), np.array([0.5, -1.0, 2.0])
+    result = ng.ImportanceSampler(model, num_samples=3).run(KEY, expected, expected + late)
+    np.testing.assert_allclose(
+        result.log_weights, stats.norm.logpdf(late[:, None], 0, result.samples["sd"]).sum(0), 1e-5
+    )
+
+
+@dataclasses.dataclass(eq=False)
+class Scaler:
+    factor: float
+    table: np.ndarray
+
+    def __call__(self):
+        return self.factor * jnp.asarray(self.table)
+
+
+def test_what_changes_in_place_is_not_stale():
+    run, scaler = reporting(lambda fn: fn()), Scaler(2.0, np.array([1.0, 3.0]))
+    assert run(scaler).tolist() == [2, 6]
+    scaler.factor = 3.0
+    assert run(scaler).tolist() == [3, 9]
+    scaler.table += 1
+    assert run(scaler).tolist() == [6, 12]
+    cell = [1.0]
+    closure = lambda: cell[0]  # noqa: E731
+    assert run(closure) == 1
+    cell[0] = 5.0
+    assert run(closure) == 5
+    for run in (reporting(jnp.exp), reporting(np.exp)):
+        data = np.zeros(1)
+        assert run(data) == 1
+        data += np.log(2)
+        assert run(data) == pytest.approx(2)
+
+
+def test_a_callback_does_not_keep_earlier_data():
+    run = reporting(lambda frame: jax.pure_callback(lambda: np.float32(frame.sum()), jax.ShapeDtypeStruct((), "f4")))
+    assert [run(pd.Series(values)) for values in ([1.0, 2.0], [4.0, 1.0])] == [3, 5]
+
+
+def test_a_mask_that_jax_would_drop_still_means_missing():
+    sampler = ng.ParticleFilter(lambda y: linear.model(jnp.array(y, float)), num_particles=20)
+    masked = np.ma.array([1, -999, 0], mask=[0, 1, 0])
+    assert sampler.run(KEY, masked).log_evidence == sampler.run(KEY, np.array([1, np.nan, 0])).log_evidence
+
+
+def regression(x, y, sd, groups, prepare=lambda x: x):
+    slopes = numpyro.sample("slopes", dist.Normal().expand([2]))
+    numpyro.sample("y", dist.Normal(slopes[groups] * prepare(x)[:, 0] + x[:, 1:].T[0], sd), obs=y)
+
+
+@pytest.mark.parametrize(("options", "is_traced_again"), [({}, False), ({"prepare": lambda x: x - x.mean(0)}, True)])
+def test_new_data_are_not_compiled_again(options, is_traced_again):
+    calls = []
+    sampler = ng.ImportanceSampler(lambda *args: calls.append(regression(*args, **options)), num_samples=5)
+    rng = np.random.default_rng(0)
+    first, second = ((rng.normal(size=(4, 2)), rng.normal(size=4), 0.5, rng.integers(2, size=4)) for _ in range(2))
+    sampler.run(KEY, *first)
+    calls.clear()
+    with counting_compilations() as compiled:
+        result = sampler.run(KEY, *second)
+        assert bool(calls) == is_traced_again
+        calls.clear()
+        sampler.run(KEY, *second)
+    assert not compiled and not calls
+    fresh = ng.ImportanceSampler(lambda: regression(*second, **options), num_samples=5).run(KEY)
+    np.testing.assert_allclose(result.log_weights, fresh.log_weights, rtol=1e-5)
+
+
+def test_the_models_own_error_is_the_one_raised_and_is_not_remembered():
+    limit = [0]
+
+    def model(y):
+        if y.dropna().size > limit[0]:
+            raise KeyError("too long")
+        numpyro.sample("x", dist.Normal())
+
+    sampler = ng.ImportanceSampler(model, num_samples=2)
+    with pytest.raises(KeyError, match="too long"):
+        sampler.run(KEY, pd.Series([1.0]))
+    limit[0] = 1
+    assert sampler.run(KEY, pd.Series([1.0])).log_evidence == 0
