@@ -88,7 +88,7 @@ def classify(measure: MeasureLike) -> Classification:
 def _failures(measure: Measure, n: int, rng: np.random.Generator) -> Iterator[tuple[str, Counterexample]]:
     def value_at(points: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
-            return measure.of(Weights(np.log(points)))
+            return _unclamped(measure, Weights(np.log(points)))
 
     ordinary = _ordinary_points(n, rng)
     points = np.vstack([np.full((1, n), 1 / n), np.eye(n), ordinary, _points_near_extremes(n, rng)])
@@ -116,6 +116,14 @@ def _failures(measure: Measure, n: int, rng: np.random.Generator) -> Iterator[tu
         if failed.any():
             first = failed.argmax()
             yield failure, Counterexample(tuple(points[first].tolist()), float(values[first]), reason)
+
+
+def _unclamped(measure: Measure, weights: Weights) -> np.ndarray:
+    """The formula itself, since ``Measure.of`` would force a wrong value into [1, N]."""
+    if type(measure).of is not Measure.of:  # a subclass with its own ``of`` need not have a formula
+        return np.asarray(measure.of(weights))
+    with np.errstate(all="ignore"):
+        return np.broadcast_to(measure.formula(weights), weights.total.shape)[..., 0]
 
 
 def _ordinary_points(n: int, rng: np.random.Generator) -> np.ndarray:
