@@ -105,3 +105,8 @@ def linear_form(n: int, evenness: Array) -> Array:
 def reciprocal_form(n: int, unevenness: Array) -> Array:
     """Eq. 65, 1 / (a f + b), from f rescaled to 0 at equal weights and 1 at a vertex."""
     return float(n) / (1 + (n - 1.0) * unevenness)
+
+
+def exact_if_equal(weights: Weights, value: Array) -> Array:
+    """``value``, but exactly N for equal weights, which rounding could miss."""
+    return weights.xp.where(weights.lowest == 0, float(weights.n), value)

@@ -12,7 +12,7 @@ from typing import ClassVar
 
 from numpyro_gess._common import Array
 from numpyro_gess.measures import named, renyi
-from numpyro_gess.measures.base import Measure, linear_form, reciprocal_form
+from numpyro_gess.measures.base import Measure, exact_if_equal, linear_form, reciprocal_form
 from numpyro_gess.measures.weights import Weights
 
 
@@ -132,7 +132,7 @@ class S(Family):
         return linear_form(w.n, w.xp.exp(renyi.log_geometric_mean(w)))
 
     def _at_infinity(self, w: Weights) -> Array:
-        return _exact_if_equal(w, 1 - float(w.n) * w.xp.expm1(-w.log_total))
+        return exact_if_equal(w, 1 - float(w.n) * w.xp.expm1(-w.log_total))
 
     def _between(self, w: Weights, r: float) -> Array:
         return _linear(w, r, (1 - r) / r)
@@ -162,13 +162,13 @@ class HugginsRoy(Family):
         super().__init__(b)
 
     def _between(self, w: Weights, r: float) -> Array:
-        return _exact_if_equal(w, w.xp.exp(renyi.entropy(w, r)))
+        return exact_if_equal(w, w.xp.exp(renyi.entropy(w, r)))
 
 
 def _linear(w: Weights, r: float, c: float) -> Array:
     entropy = renyi.entropy(w, r)
     evenness = _share(w, c, entropy, renyi.divergence(w, r, entropy))
-    return _exact_if_equal(w, linear_form(w.n, evenness))
+    return exact_if_equal(w, linear_form(w.n, evenness))
 
 
 def _reciprocal(w: Weights, r: float, c: float) -> Array:
@@ -182,7 +182,3 @@ def _share(w: Weights, c: float, part: Array, rest: Array) -> Array:
         return part / math.log(w.n)
     share = w.xp.expm1(-abs(c) * w.xp.maximum(part, 0)) / math.expm1(-abs(c) * math.log(w.n))
     return share if c < 0 else share * w.xp.exp(-c * w.xp.maximum(rest, 0))
-
-
-def _exact_if_equal(w: Weights, value: Array) -> Array:
-    return w.xp.where(w.lowest == 0, float(w.n), value)

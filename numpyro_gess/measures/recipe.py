@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from numpyro_gess._common import Array
-from numpyro_gess.measures.base import Measure, UserMeasure, linear_form, map_rows, reciprocal_form
+from numpyro_gess.measures.base import Measure, UserMeasure, exact_if_equal, linear_form, map_rows, reciprocal_form
 from numpyro_gess.measures.weights import Weights
 
 
@@ -36,7 +36,7 @@ class _Rescaled(UserMeasure):
             rescaled = linear_form(n, (value - at_vertex) / span)
         else:
             rescaled = reciprocal_form(n, (at_equal - value) / span)
-        return xp.where(weights.lowest == 0, float(n), rescaled)
+        return exact_if_equal(weights, rescaled)
 
 
 def from_function(
