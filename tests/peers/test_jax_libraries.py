@@ -12,6 +12,7 @@ import smcx
 from cuthbert.smc.particle_filter import build_filter
 from cuthbertlib.resampling import adaptive, systematic
 from jax.scipy.stats import norm
+from scipy import optimize, special
 
 import numpyro_gess as ng
 from tests.helpers import KEY, assert_mean
@@ -82,9 +83,9 @@ def temper(algorithm, key, n):
     return state, temperatures, log_evidence
 
 
-def test_blackjax():
+def blackjax_arguments():
     parameters = {"step_size": 0.04, "inverse_mass_matrix": jnp.ones(1), "num_integration_steps": 7}
-    common = (
+    return (
         lambda x: norm.logpdf(x).sum(),
         log_likelihood,
         blackjax.hmc.build_kernel(),
@@ -92,6 +93,10 @@ def test_blackjax():
         blackjax.smc.extend_params(parameters),
         blackjax.smc.resampling.systematic,
     )
+
+
+def test_blackjax():
+    common = blackjax_arguments()
     own, fixed = blackjax.adaptive_tempered_smc(*common, 0.5), blackjax.tempered_smc(*common)
     first = [
         temper(algorithm, KEY, 2000)[1][0] for algorithm in (own, ng.smc.for_blackjax(KISH, fixed, log_likelihood))
@@ -106,6 +111,31 @@ def test_blackjax():
     start = jax.vmap(log_likelihood)(jax.random.normal(KEY, (2000, 1)))
     assert ng.gess(temperatures[0] * start, "inv_max") == pytest.approx(200, rel=1e-4)
     assert ng.gess(state) == pytest.approx(1 / float(jnp.sum(state.weights**2)), rel=1e-5)
+
+
+def test_blackjax_with_unequal_weights():
+    n, current = 20_000, 0.01
+    particles = special.ndtri((np.arange(n) + 0.5) / n)  # the prior's quantiles, weighted up to `current`
+    log_fit = -((particles - 1.5) ** 2) / (2 * 0.05**2)
+    weights = special.softmax(current * log_fit)
+
+    def next_temperature(weights):
+        """Where the Kish share after resampling, E[u]^2 / E[u^2] for the increments u, falls to 1/2."""
+
+        def share(temperature):
+            increments = np.exp((temperature - current) * log_fit)
+            return (weights @ increments) ** 2 / (weights @ increments**2)
+
+        return optimize.brentq(lambda temperature: share(temperature) - 0.5, current, 1)
+
+    expected = next_temperature(weights)
+    assert next_temperature(np.full(n, 1 / n)) < expected / 3  # what ignoring the weights would choose
+
+    hooked = ng.smc.for_blackjax(KISH, blackjax.tempered_smc(*blackjax_arguments()), log_likelihood)
+    state = hooked.init(jnp.asarray(particles)[:, None])._replace(weights=jnp.asarray(weights), tempering_param=current)
+    state, _ = hooked.step(KEY, state)
+    assert float(state.tempering_param) == pytest.approx(expected, rel=2e-3)
+    assert ng.gess(state, relative=True) == pytest.approx(0.5, abs=0.02)
 
 
 def test_dynesty():
