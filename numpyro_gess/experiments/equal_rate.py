@@ -85,6 +85,13 @@ def plot_comparison(comparison: xr.Dataset, score: str | None = None, *, ax: Any
     """Plot ``score`` against the resampling rate for each measure, with a band of two standard errors.
 
     ``score="resampling_rate"`` plots the rate against the threshold instead. Returns the axes.
+
+    >>> import jax, numpyro_gess as ng
+    >>> from numpyro_gess.experiments.models import volatility
+    >>> comparison = ng.compare_criteria(volatility, jax.random.key(0), np.ones(20), num_particles=50, num_runs=4)
+    >>> ax = plot_comparison(comparison)
+    >>> ax.get_ylabel(), [text.get_text() for text in ax.get_legend().get_texts()]
+    ('log evidence var', ['kish', 'inv_max'])
     """
     score, ax = _score_name(comparison, score), axes_or_new(ax)
     is_rate = score == "resampling_rate"

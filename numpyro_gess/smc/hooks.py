@@ -64,6 +64,13 @@ def for_particles(criterion: CriterionLike, feynman_kac: Any) -> Any:
     """A shallow copy of a ``particles`` Feynman-Kac model that resamples when the criterion fires.
 
     Use it as ``particles.SMC(fk=for_particles(criterion, fk), N=1000)``; ``ESSrmin`` then plays no part.
+    Here, stand-ins take the place of the model and of the running ``SMC``:
+
+    >>> from types import SimpleNamespace
+    >>> from numpyro_gess import Criterion
+    >>> hooked = for_particles(Criterion("inv_max", 0.7), SimpleNamespace(T=100))
+    >>> hooked.T, hooked.time_to_resample(SimpleNamespace(aux=SimpleNamespace(lw=np.log([0.8, 0.2]))))
+    (100, True)
     """
     hooked = copy.copy(feynman_kac)
     hooked.time_to_resample = lambda smc: bool(decide(criterion, Weights(np.asarray(smc.aux.lw, float)))[1])
@@ -76,6 +83,21 @@ def for_blackjax(criterion: CriterionLike, tempered_smc: Any, loglikelihood_fn: 
     The result stands in for ``adaptive_tempered_smc``: ``init(particles)``, ``step(key, state)``. Like
     it, the choice is made before BlackJAX resamples and moves, so the realised G-ESS scatters about the
     target. Unlike it, the choice allows for the weights that the particles carry.
+
+    In place of ``blackjax.tempered_smc(...)``, this example has a stand-in that only takes on the temperature
+    that it is given. Two particles reach 1 / max w = 0.75 N when their weights are as 2 to 1, at log 2:
+
+    >>> from collections import namedtuple
+    >>> from numpyro_gess import Criterion
+    >>> State = namedtuple("State", "particles weights tempering_param")
+    >>> fixed = namedtuple("Algorithm", "init step")(
+    ...     init=lambda particles: State(particles, jnp.full(len(particles), 1 / len(particles)), 0.0),
+    ...     step=lambda key, state, temperature: (state._replace(tempering_param=temperature), None),
+    ... )
+    >>> adaptive = for_blackjax(Criterion("inv_max", 0.75), fixed, loglikelihood_fn=lambda x: -x)
+    >>> state, _ = adaptive.step(jax.random.key(0), adaptive.init(jnp.array([0.0, 1.0])))
+    >>> round(float(state.tempering_param), 3)
+    0.693
     """
 
     def step(key: Array, state: Any) -> Any:
