@@ -16,13 +16,13 @@ import pandas as pd
 
 from numpyro_gess._common import Array
 from numpyro_gess.experiments.theory import theoretical_ess
-from numpyro_gess.experiments.workspace import Unit, Workspace
+from numpyro_gess.experiments.workspace import Unit, Workspace, check_runs
 from numpyro_gess.measures import DEFAULT_MEASURES
 
 _POWERS = range(1, 11)
 _ORDERS = (1.5, 2, 2.5, 3, 4, 5, 6, 8, 12, 20, math.inf)
 _HUGGINS_ROY = tuple(f"HR({order:g})" for order in _ORDERS)
-_SWEPT = {"S1": "mean", "S2": "sd", "S3": "n", "S4": "mean"}
+_SWEPT = {"S1": "mean", "S2": "sd", "S3": "n"}
 
 
 def _powers(x: Array) -> Array:
@@ -67,8 +67,7 @@ def simulate(key: Array, n: int, mean: float, sd: float, replicates: int) -> dic
 
 def reproduce(out: Path, *, full: bool = False, seed: int = 0, runs: int | None = None, s2_mean: float = 1.0) -> None:
     """Write Figures 3 to 5, their table, and the measures that come closest to each theoretical curve."""
-    if runs is not None and runs < 2:
-        raise ValueError(f"--runs must be at least 2, for a variance; got {runs}")
+    check_runs(runs)
     replicates, design = runs or (100_000 if full else 3000), _design(s2_mean)
     workspace = Workspace(out, "gaussian", {"seed": seed, "runs": replicates, "s2_mean": s2_mean})
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from numpyro_gess.experiments.workspace import Unit, Workspace
+from numpyro_gess.experiments.workspace import Unit, Workspace, check_runs
 from numpyro_gess.measures import DEFAULT_MEASURES
 from numpyro_gess.measures.evaluate import array_gess
 
@@ -33,8 +33,7 @@ def simulate(rng: np.random.Generator, n: int, runs: int, measures: Sequence[str
 
 def reproduce(out: Path, *, full: bool = False, seed: int = 0, runs: int | None = None) -> None:
     """Write Table 5 and Figures 1 and 2. The paper's 2,000 runs take seconds, so ``full`` changes nothing."""
-    if runs is not None and runs < 2:
-        raise ValueError(f"--runs must be at least 2, for a standard deviation; got {runs}")
+    check_runs(runs)
     runs = runs or 2000
     workspace = Workspace(out, "simplex", {"seed": seed, "runs": runs})
 

@@ -16,7 +16,7 @@ from numpyro_gess.experiments import models
 from numpyro_gess.experiments.compare import stack_runs, tabulate
 from numpyro_gess.experiments.equal_rate import at_equal_rate, log_rate_axis, plot_comparison
 from numpyro_gess.experiments.sweep import Sweep, sorted_thresholds
-from numpyro_gess.experiments.workspace import Workspace
+from numpyro_gess.experiments.workspace import Workspace, check_runs
 from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
 from numpyro_gess.measures.registry import DEFAULT_MEASURES, resolve_many
 
@@ -76,8 +76,7 @@ def reproduce(
     out: Path, *, full: bool = False, seed: int = 0, runs: int | None = None, thresholds: Sequence[float] | None = None
 ) -> None:
     """Write Figure 6 and its tables, then all six measures on the same model and on a harder one."""
-    if runs is not None and runs < 2:
-        raise ValueError(f"--runs must be at least 2, for standard errors; got {runs}")
+    check_runs(runs)
     parts = [
         part._replace(runs=runs or part.runs, thresholds=sorted_thresholds(thresholds or part.thresholds).tolist())
         for part in _parts(full)

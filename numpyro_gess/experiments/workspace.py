@@ -24,6 +24,12 @@ CHECKPOINT_FORMAT = 1
 Unit = Mapping[str, np.ndarray]
 
 
+def check_runs(runs: int | None) -> None:
+    """None stands for a study's own number."""
+    if runs is not None and runs < 2:
+        raise ValueError(f"--runs must be at least 2, for standard errors; got {runs}")
+
+
 class Workspace:
     """Each finished unit of work is one ``checkpoints/<study>/<part>-<number>.npz``, with the settings in it."""
 
@@ -31,8 +37,8 @@ class Workspace:
         self.folder, self._checkpoints = folder, folder / "checkpoints" / study
         self._settings = json.loads(json.dumps({**settings, "x64": jax.config.read("jax_enable_x64")}))
         self._checkpoints.mkdir(parents=True, exist_ok=True)
-        for path in sorted(self._checkpoints.glob("*.npz")):  # refuse other settings before any work
-            self._load(path)
+        # Reading them all now refuses other settings before any work.
+        self._resumed = {path: self._load(path) for path in sorted(self._checkpoints.glob("*.npz"))}
 
     def units(self, part: str, count: int, compute: Callable[[list[int]], Iterable[Unit]]) -> list[Unit]:
         """Units 0..count-1, of which ``compute`` is asked for those not yet saved."""
@@ -45,7 +51,7 @@ class Workspace:
                 with _atomic(paths[index]) as temporary, temporary.open("wb") as file:
                     np.savez(file, **arrays)
                 bar.update()
-        return [self._load(path) for path in paths]
+        return [self._resumed[path] if path in self._resumed else self._load(path) for path in paths]
 
     def _load(self, path: Path) -> Unit:
         try:

@@ -143,3 +143,22 @@ def test_checkpoints_of_format_1(tmp_path):
     (folder / "part-00001.npz").write_bytes(b"PK")
     with pytest.raises(ValueError, match=r"part-00001.npz is damaged"):
         Workspace(tmp_path, "study", {"seed": 3})
+
+
+def test_a_resume_reads_each_checkpoint_once(tmp_path, monkeypatch):
+    def compute(missing):
+        return [{"index": np.array(index)} for index in missing]
+
+    Workspace(tmp_path, "study", {}).units("part", 2, compute)
+    read, load = [], np.load
+    monkeypatch.setattr(np, "load", lambda path: read.append(path) or load(path))
+    units = Workspace(tmp_path, "study", {}).units("part", 3, compute)
+    assert [unit["index"] for unit in units] == [0, 1, 2] and len(read) == 3
+
+
+@pytest.mark.parametrize("study", [simplex, gaussian, volatility])
+@pytest.mark.parametrize("runs", [0, 1])
+def test_too_few_runs_are_refused_before_any_work(study, runs, tmp_path):
+    with pytest.raises(ValueError, match="--runs must be at least 2"):
+        study.reproduce(tmp_path, runs=runs)
+    assert not list(tmp_path.iterdir())
