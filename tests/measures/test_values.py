@@ -11,7 +11,7 @@ import numpyro_gess as ng
 from numpyro_gess.measures import DEFAULT_MEASURES, D, HugginsRoy, P, S, V, from_function
 from tests.helpers import SKEWED
 
-# The printed formulas in 120-digit arithmetic; null is a log-weight of -inf.
+# The printed formulas in 120-digit arithmetic, by tools/measures_reference.py; null is a log-weight of -inf.
 REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
 NAMES = list(REFERENCE["pair"]["gess"])
 
