@@ -1,0 +1,98 @@
+"""Imports point down only."""
+
+import ast
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+PACKAGE = "numpyro_gess"
+ROOT = Path(__file__).parents[1] / PACKAGE
+
+# From the ground up. Parts on one floor may not import each other.
+FLOORS = [
+    ["_common"],
+    ["draws", "measures"],
+    ["smc", "stats"],
+    ["infer.results"],
+    ["infer.model"],
+    ["infer.runtime"],
+    ["infer.importance", "infer.state_space", "infer.tempering"],
+    ["infer.__init__"],
+    ["experiments"],
+    ["__init__"],
+    ["__main__"],
+]
+FLOOR_OF = {part: height for height, parts in enumerate(FLOORS) for part in parts}
+
+
+def part_of(module):
+    """The entry of FLOORS that holds a module, which is named from inside the package."""
+    part = next((part for part in FLOOR_OF if f"{module}.".startswith(f"{part}.")), None)
+    assert part, f"{module} is on no floor"
+    return part
+
+
+def module_at(names):
+    """The module that a dotted path leads to, leaving off any name inside it."""
+    path = ROOT.joinpath(*names)
+    if (path / "__init__.py").exists():
+        return ".".join([*names, "__init__"])
+    return ".".join(names) if path.with_suffix(".py").exists() else module_at(names[:-1])
+
+
+def imported_modules(module, source):
+    """Also those imported inside a function, or only for type checking."""
+    home = f"{PACKAGE}.{module}".rpartition(".")[0]
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            paths = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            base = resolve_name("." * node.level + (node.module or ""), home)
+            paths = [f"{base}.{alias.name}" for alias in node.names]
+        else:
+            continue
+        for top, *names in (path.split(".") for path in paths):
+            if top == PACKAGE:
+                yield module_at(names)
+
+
+def wrong_imports(module, source):
+    own = part_of(module)
+    return [
+        target
+        for target in imported_modules(module, source)
+        if part_of(target) != own and FLOOR_OF[part_of(target)] >= FLOOR_OF[own]
+    ]
+
+
+def test_imports_point_down():
+    files = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
+    assert {part_of(module) for module in files} == set(FLOOR_OF)
+    found = {module: wrong_imports(module, path.read_text("utf-8")) for module, path in files.items()}
+    assert {module: wrong for module, wrong in found.items() if wrong} == {}
+
+
+@pytest.mark.parametrize(
+    ("module", "source", "wrong"),
+    [
+        ("measures.new", "from numpyro_gess.smc.criterion import Criterion", ["smc.criterion"]),
+        ("_common", "import numpyro_gess.measures.base as base", ["measures.base"]),
+        ("stats.new", "from numpyro_gess import measures, smc", ["smc.__init__"]),
+        ("smc.new", "def late():\n    from .. import stats", ["stats.__init__"]),
+        ("smc.__init__", "from ..infer.results import Result", ["infer.results"]),
+        ("infer.model.new", "from numpyro_gess.infer import results, runtime", ["infer.runtime.__init__"]),
+        ("infer.tempering.new", "from .. import importance", ["infer.importance.__init__"]),
+        ("infer.tempering.new", "from numpyro_gess.infer import ImportanceSampler", ["infer.__init__"]),
+        ("experiments.new", "from numpyro_gess import gess", ["__init__"]),
+        ("infer.runtime.new", "from numpyro_gess.infer import model", []),
+        ("smc.new", "import jax\nfrom . import criterion\nfrom numpyro_gess._common import Array", []),
+    ],
+)
+def test_the_check_on_made_up_sources(module, source, wrong):
+    assert wrong_imports(module, source) == wrong
+
+
+def test_a_new_part_must_be_given_a_floor():
+    with pytest.raises(AssertionError, match="on no floor"):
+        wrong_imports("infer.new", "")
