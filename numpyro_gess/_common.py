@@ -10,8 +10,10 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.experimental
+import numpy as np
 
-Array: TypeAlias = Any
+Array: TypeAlias = jax.Array
+AnyArray: TypeAlias = jax.Array | np.ndarray  # for formulas that run on either
 
 
 def enable_x64(enabled: bool) -> Any:

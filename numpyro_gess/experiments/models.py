@@ -11,13 +11,13 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.contrib.control_flow import scan
 
-from numpyro_gess._common import Array
+from numpyro_gess._common import AnyArray, Array
 
 PERSISTENCE, STATE_VARIANCE, OBSERVATION_VARIANCE = 0.99, 1.0, 0.5
 DIMENSION, DECAY, STATE_SD, OBSERVATION_SD = 10, 0.9, 0.3, 1.5
 
 
-def volatility(y: Array) -> None:
+def volatility(y: AnyArray) -> None:
     """The paper's stochastic volatility model (Eq. 42), from x_0 = 0."""
 
     def step(x: Array, y_t: Array) -> tuple[Array, None]:
@@ -49,7 +49,7 @@ def exact_volatility(y: np.ndarray, spacing: float = 0.25) -> tuple[float, dict[
     return log_evidence, {"x": means}
 
 
-def ten_dimensional(y: Array) -> None:
+def ten_dimensional(y: AnyArray) -> None:
     """Ten independent autoregressions seen through noise, filtered jointly."""
 
     def step(x: Array, y_t: Array) -> tuple[Array, None]:
@@ -94,5 +94,5 @@ def _autoregression(decay: float, shocks: np.ndarray) -> np.ndarray:
     return x
 
 
-def _normal_density(x: Array, mean: Array, variance: Array) -> np.ndarray:
+def _normal_density(x: np.ndarray | float, mean: np.ndarray | float, variance: np.ndarray | float) -> np.ndarray:
     return np.exp(-((x - mean) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)

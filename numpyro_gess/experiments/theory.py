@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import as_key
@@ -36,7 +37,7 @@ def theoretical_ess(
     *,
     num_samples: int,
     num_replicates: int = 10_000,
-    moments: tuple[Array, Array] | None = None,
+    moments: tuple[ArrayLike, ArrayLike] | None = None,
     measures: MeasureLike | Iterable[MeasureLike] = DEFAULT_MEASURES,
 ) -> xr.Dataset:
     """ESS_var = var(h) / var(I) and ESS_MSE = var(h) / MSE(I), for the self-normalised estimate I of E[h].

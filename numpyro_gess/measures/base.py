@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
-from numpyro_gess._common import Array, enable_x64
+from numpyro_gess._common import AnyArray, enable_x64
 from numpyro_gess.measures.weights import Weights, namespace
 
 
@@ -29,22 +30,22 @@ class Measure:
     def name(self) -> str:
         raise NotImplementedError
 
-    def formula(self, weights: Weights) -> Array:
+    def formula(self, weights: Weights) -> AnyArray:
         """The value for two or more weights, of shape ``(..., 1)``."""
         raise NotImplementedError
 
-    def of(self, weights: Weights) -> Array:
+    def of(self, weights: Weights) -> AnyArray:
         """The value of shape ``(...)``, sharing the normalisation in ``weights``."""
         with np.errstate(all="ignore"):
             value = weights.total if weights.n == 1 else self._bounded(weights)
             return weights.drop_axis(weights.xp.where(weights.xp.isnan(weights.total), np.nan, value))
 
-    def _bounded(self, weights: Weights) -> Array:
+    def _bounded(self, weights: Weights) -> AnyArray:
         # Rounding can leave [1, N] by a last digit. Unlike clip, where keeps the gradient whole at a bound.
         xp, value, n = weights.xp, self.formula(weights), float(weights.n)
         return xp.where(value > n, n, xp.where(value < 1, 1, value))
 
-    def __call__(self, log_weights: Array) -> Array:
+    def __call__(self, log_weights: AnyArray) -> AnyArray:
         xp = namespace(log_weights)
         dtype = float if xp is np else xp.promote_types(log_weights.dtype, np.float32)
         return self.of(Weights(xp.asarray(log_weights, dtype)))[()]
@@ -53,7 +54,9 @@ class Measure:
         return self.name
 
 
-MeasureLike: TypeAlias = str | Measure | Callable[[Array], Array]
+# The argument is a NumPy or a JAX array, as the weights were. A function may be written for just one kind.
+MeasureFunction: TypeAlias = Callable[[Any], ArrayLike]
+MeasureLike: TypeAlias = str | Measure | MeasureFunction
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,31 +64,32 @@ class UserMeasure(Measure):
     """A function of one vector of normalised log-weights."""
 
     label: str
-    fn: Callable[[Array], Array]
+    fn: MeasureFunction
 
     @property
     def name(self) -> str:
         return self.label
 
-    def formula(self, weights: Weights) -> Array:
+    def formula(self, weights: Weights) -> AnyArray:
         return map_rows(self.fn, weights.log_normalised, self.name)
 
-    def _bounded(self, weights: Weights) -> Array:
+    def _bounded(self, weights: Weights) -> AnyArray:
         # Forcing a user's value into [1, N] would hide a mistake in the function.
         return self.formula(weights)
 
 
-def map_rows(fn: Callable[[Array], Array], rows: Array, name: str) -> Array:
+def map_rows(fn: MeasureFunction, rows: AnyArray, name: str) -> AnyArray:
     """Apply a scalar function of one vector along the last axis, keeping that axis at length one."""
     xp = namespace(rows)
 
-    def scalar(row: Array) -> Array:
+    def scalar(row: AnyArray) -> AnyArray:
         value = xp.asarray(fn(row), rows.dtype)
         if value.shape != ():
             raise ValueError(f"measure {name!r} must return one number per vector, not shape {value.shape}")
         return value
 
     flat = rows.reshape(-1, rows.shape[-1])
+    values: AnyArray
     if xp is np:
         # A function written with jax.numpy must not round float64 input, nor join a trace in progress.
         with enable_x64(True), jax.ensure_compile_time_eval():
@@ -97,16 +101,16 @@ def map_rows(fn: Callable[[Array], Array], rows: Array, name: str) -> Array:
     return values.reshape(*rows.shape[:-1], 1)
 
 
-def linear_form(n: int, evenness: Array) -> Array:
+def linear_form(n: int, evenness: AnyArray) -> AnyArray:
     """Eq. 65, a f + b, from f rescaled to 0 at a vertex and 1 at equal weights."""
     return 1 + (n - 1.0) * evenness
 
 
-def reciprocal_form(n: int, unevenness: Array) -> Array:
+def reciprocal_form(n: int, unevenness: AnyArray) -> AnyArray:
     """Eq. 65, 1 / (a f + b), from f rescaled to 0 at equal weights and 1 at a vertex."""
     return float(n) / (1 + (n - 1.0) * unevenness)
 
 
-def exact_if_equal(weights: Weights, value: Array) -> Array:
+def exact_if_equal(weights: Weights, value: AnyArray) -> AnyArray:
     """``value``, but exactly N for equal weights, which rounding could miss."""
     return weights.xp.where(weights.lowest == 0, float(weights.n), value)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess._common import Array
+from numpyro_gess._common import AnyArray
 from numpyro_gess.measures import inputs
 from numpyro_gess.measures.base import Measure, MeasureLike, UserMeasure
 from numpyro_gess.measures.named import gini
@@ -57,7 +57,7 @@ def check_nan_policy(nan_policy: str) -> None:
         raise ValueError(f"nan_policy must be 'raise', 'propagate' or 'omit', got {nan_policy!r}")
 
 
-def _reduced_axes(values: Array, axis: int | Sequence[int] | None) -> tuple[int, ...]:
+def _reduced_axes(values: AnyArray, axis: int | Sequence[int] | None) -> tuple[int, ...]:
     if values.size == 0:
         raise ValueError(f"weights are empty: shape {values.shape}")
     if values.ndim == 0:
@@ -69,7 +69,7 @@ def _reduced_axes(values: Array, axis: int | Sequence[int] | None) -> tuple[int,
     return axes
 
 
-def _kept_entries(data: Any, values: Array, nan_policy: str) -> Any:
+def _kept_entries(data: Any, values: AnyArray, nan_policy: str) -> Any:
     """A mask of the entries that count, or True for all."""
     left_out = np.ma.getmask(data) if isinstance(data, np.ma.MaskedArray) else np.False_
     if nan_policy == "omit":
@@ -79,7 +79,7 @@ def _kept_entries(data: Any, values: Array, nan_policy: str) -> Any:
     return ~left_out if left_out.any() else True
 
 
-def _as_rows(values: Array, axes: tuple[int, ...]) -> Array:
+def _as_rows(values: AnyArray, axes: tuple[int, ...]) -> AnyArray:
     if axes == (values.ndim - 1,):
         return values
     moved = namespace(values).moveaxis(values, axes, tuple(range(-len(axes), 0)))
@@ -87,8 +87,8 @@ def _as_rows(values: Array, axes: tuple[int, ...]) -> Array:
 
 
 def _formulas(
-    rows: Array, measures: tuple[Measure, ...], log: bool, relative: bool, eps: float
-) -> tuple[list[Array], Array]:
+    rows: AnyArray, measures: tuple[Measure, ...], log: bool, relative: bool, eps: float
+) -> tuple[list[AnyArray], AnyArray]:
     weights = Weights(rows if log else inputs.log_of_linear(rows), eps)
     results = [measure.of(weights) for measure in measures]
     if relative:
@@ -101,7 +101,7 @@ def _formulas(
 _compiled_formulas = jax.jit(_formulas, static_argnums=(1, 2, 3, 4))
 
 
-def _evaluate(rows: Array, measures: tuple[Measure, ...], *options: Any) -> tuple[list[Array], Array]:
+def _evaluate(rows: AnyArray, measures: tuple[Measure, ...], *options: Any) -> tuple[list[AnyArray], AnyArray]:
     if not isinstance(rows, jax.Array) or any(isinstance(m, UserMeasure) for m in measures):
         return _formulas(rows, measures, *options)
     if gini in measures and _is_on_one_cpu(rows):  # NumPy sorts many times faster than XLA does there
@@ -115,8 +115,8 @@ def _is_on_one_cpu(array: jax.Array) -> bool:
 
 
 def _evaluate_ragged(
-    rows: Array, kept: np.ndarray, measures: tuple[Measure, ...], *options: Any
-) -> tuple[list[Array], Array]:
+    rows: AnyArray, kept: np.ndarray, measures: tuple[Measure, ...], *options: Any
+) -> tuple[list[AnyArray], AnyArray]:
     """Rows that keep different numbers of entries, evaluated in one batch per length."""
     lengths = kept.sum(axis=-1)
     results, invalid = np.full((len(measures), *lengths.shape), np.nan), np.ones(lengths.shape, bool)

@@ -10,7 +10,7 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from numpyro_gess._common import Array
+from numpyro_gess._common import AnyArray
 from numpyro_gess.measures import named, renyi
 from numpyro_gess.measures.base import Measure, exact_if_equal, linear_form, reciprocal_form
 from numpyro_gess.measures.weights import Weights
@@ -37,7 +37,7 @@ class Family(Measure):
         """The named measure that this member equals, or else itself."""
         return self._named_members.get(self.r, self)
 
-    def formula(self, weights: Weights) -> Array:
+    def formula(self, weights: Weights) -> AnyArray:
         if self.r in self._named_members:
             return self.canonical.formula(weights)
         if self.r == 0:
@@ -48,13 +48,13 @@ class Family(Measure):
         bound = 1e30 if weights.log.dtype.itemsize < 8 else 1e290
         return self._between(weights, min(max(self.r, 1 / bound), bound))
 
-    def _at_zero(self, w: Weights) -> Array:
+    def _at_zero(self, w: Weights) -> AnyArray:
         raise NotImplementedError
 
-    def _at_infinity(self, w: Weights) -> Array:
+    def _at_infinity(self, w: Weights) -> AnyArray:
         return w.xp.where(w.num_nonzero > 1, float(w.n), w.num_nonzero)
 
-    def _between(self, w: Weights, r: float) -> Array:
+    def _between(self, w: Weights, r: float) -> AnyArray:
         raise NotImplementedError
 
 
@@ -71,10 +71,10 @@ class P(Family):
     _symbol = "P"
     _named_members: ClassVar = {2: named.kish}
 
-    def _at_zero(self, w: Weights) -> Array:
+    def _at_zero(self, w: Weights) -> AnyArray:
         return float(w.n) / (w.count(w.log == -math.inf) + 1)
 
-    def _between(self, w: Weights, r: float) -> Array:
+    def _between(self, w: Weights, r: float) -> AnyArray:
         return _reciprocal(w, r, 1 - r)
 
 
@@ -91,10 +91,10 @@ class D(Family):
     _symbol = "D"
     _named_members: ClassVar = {math.inf: named.inv_max}
 
-    def _at_zero(self, w: Weights) -> Array:
+    def _at_zero(self, w: Weights) -> AnyArray:
         return reciprocal_form(w.n, -w.xp.expm1(renyi.log_geometric_mean(w)))
 
-    def _between(self, w: Weights, r: float) -> Array:
+    def _between(self, w: Weights, r: float) -> AnyArray:
         return _reciprocal(w, r, (1 - r) / r)
 
 
@@ -111,7 +111,7 @@ class V(Family):
     _symbol = "V"
     _named_members: ClassVar = {0: named.nonzero}
 
-    def _between(self, w: Weights, r: float) -> Array:
+    def _between(self, w: Weights, r: float) -> AnyArray:
         return _linear(w, r, 1 - r)
 
 
@@ -128,13 +128,13 @@ class S(Family):
     _symbol = "S"
     _named_members: ClassVar = {0.5: named.sqrt}
 
-    def _at_zero(self, w: Weights) -> Array:
+    def _at_zero(self, w: Weights) -> AnyArray:
         return linear_form(w.n, w.xp.exp(renyi.log_geometric_mean(w)))
 
-    def _at_infinity(self, w: Weights) -> Array:
+    def _at_infinity(self, w: Weights) -> AnyArray:
         return exact_if_equal(w, 1 - float(w.n) * w.xp.expm1(-w.log_total))
 
-    def _between(self, w: Weights, r: float) -> Array:
+    def _between(self, w: Weights, r: float) -> AnyArray:
         return _linear(w, r, (1 - r) / r)
 
 
@@ -161,22 +161,22 @@ class HugginsRoy(Family):
     def __init__(self, b: float) -> None:
         super().__init__(b)
 
-    def _between(self, w: Weights, r: float) -> Array:
+    def _between(self, w: Weights, r: float) -> AnyArray:
         return exact_if_equal(w, w.xp.exp(renyi.entropy(w, r)))
 
 
-def _linear(w: Weights, r: float, c: float) -> Array:
+def _linear(w: Weights, r: float, c: float) -> AnyArray:
     entropy = renyi.entropy(w, r)
     evenness = _share(w, c, entropy, renyi.divergence(w, r, entropy))
     return exact_if_equal(w, linear_form(w.n, evenness))
 
 
-def _reciprocal(w: Weights, r: float, c: float) -> Array:
+def _reciprocal(w: Weights, r: float, c: float) -> AnyArray:
     entropy = renyi.entropy(w, r)
     return reciprocal_form(w.n, _share(w, -c, renyi.divergence(w, r, entropy), entropy))
 
 
-def _share(w: Weights, c: float, part: Array, rest: Array) -> Array:
+def _share(w: Weights, c: float, part: AnyArray, rest: AnyArray) -> AnyArray:
     """expm1(c part) / expm1(c log N), where part + rest = log N, without overflow."""
     if c == 0:
         return part / math.log(w.n)

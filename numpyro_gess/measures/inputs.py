@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess._common import Array, warn
+from numpyro_gess._common import AnyArray, warn
 from numpyro_gess.measures.weights import namespace
 
 
-def as_real_array(data: Any) -> tuple[Array, float]:
+def as_real_array(data: Any) -> tuple[AnyArray, float]:
     """``data`` as float64 NumPy or at least float32 JAX, and the relative rounding that it came with."""
     if isinstance(data, list | tuple) and any(isinstance(item, jax.Array) for item in data):
         data = jnp.asarray(data)
@@ -38,7 +38,7 @@ def _as_numpy(data: Any) -> np.ndarray:
         raise TypeError(f"cannot read weights from {type(data).__name__}: {error}") from None
 
 
-def log_of_linear(weights: Array) -> Array:
+def log_of_linear(weights: AnyArray) -> AnyArray:
     """Log-weights, up to a constant, along the last axis; NaN for a negative weight."""
     xp = namespace(weights)
     with np.errstate(all="ignore"):
@@ -71,7 +71,7 @@ def refuse_unnormalisable(values: np.ndarray, kept: np.ndarray, axes: tuple[int,
     refuse(~positive.any(axes), "all log-weights are -inf (all weights zero)" if log else "all weights are zero")
 
 
-def warn_if_linear(rows: Array, kept: Array = True) -> None:
+def warn_if_linear(rows: AnyArray, kept: AnyArray | Literal[True] = True) -> None:
     """Warn when supposed log-weights look like normalised linear weights."""
     first = rows[(0,) * rows.ndim]
     if rows.shape[-1] < 2 or (kept is True and not 0 <= first <= 1):  # settles most input without a pass

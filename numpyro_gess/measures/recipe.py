@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
 import jax
 import numpy as np
 
-from numpyro_gess._common import Array
-from numpyro_gess.measures.base import Measure, UserMeasure, exact_if_equal, linear_form, map_rows, reciprocal_form
+from numpyro_gess._common import AnyArray
+from numpyro_gess.measures.base import (
+    Measure,
+    MeasureFunction,
+    UserMeasure,
+    exact_if_equal,
+    linear_form,
+    map_rows,
+    reciprocal_form,
+)
 from numpyro_gess.measures.weights import Weights
 
 
@@ -19,13 +26,13 @@ from numpyro_gess.measures.weights import Weights
 class _Rescaled(UserMeasure):
     form: str
 
-    def formula(self, weights: Weights) -> Array:
+    def formula(self, weights: Weights) -> AnyArray:
         xp, n, dtype = weights.xp, weights.n, weights.log.dtype
         vertex = xp.where(xp.arange(n) == 0, 0, -np.inf).astype(dtype)
         at_vertex = map_rows(self.fn, vertex, self.name)
         at_equal = map_rows(self.fn, xp.full(n, -math.log(n), dtype), self.name)
         span = at_equal - at_vertex
-        rounding = 8 * weights.eps * (abs(at_equal) + abs(at_vertex))
+        rounding = 8 * weights.eps * (xp.abs(at_equal) + xp.abs(at_vertex))
         if not isinstance(span, jax.core.Tracer) and not abs(span[0]) > rounding[0]:
             raise ValueError(
                 f"{self.name!r} needs finite, different values at equal weights and at a vertex; "
@@ -40,7 +47,7 @@ class _Rescaled(UserMeasure):
 
 
 def from_function(
-    fn: Callable[[Array], Array], form: Literal["linear", "reciprocal"] = "linear", *, name: str | None = None
+    fn: MeasureFunction, form: Literal["linear", "reciprocal"] = "linear", *, name: str | None = None
 ) -> Measure:
     """Build a G-ESS from a symmetric function f, as a f + b or as 1 / (a f + b) (Eq. 65).
 

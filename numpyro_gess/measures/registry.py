@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from numpyro_gess._common import Array
 from numpyro_gess.measures import named
-from numpyro_gess.measures.base import Measure, MeasureLike, UserMeasure
+from numpyro_gess.measures.base import Measure, MeasureFunction, MeasureLike, UserMeasure
 from numpyro_gess.measures.families import D, Family, HugginsRoy, P, S, V
 
 DEFAULT_MEASURES = ("kish", "inv_max", "sqrt", "l1", "gini", "perplexity")
@@ -18,7 +17,7 @@ _MEMBER = re.compile(rf"({'|'.join(_FAMILIES)})\((.*)\)")
 _BY_NAME: dict[str, Measure] = {}
 
 
-def register_measure(name: str, fn: Measure | Callable[[Array], Array]) -> None:
+def register_measure(name: str, fn: Measure | MeasureFunction) -> None:
     """Make ``fn`` available under ``name`` wherever a measure is taken.
 
     ``fn`` is a measure object, or a function from normalised log-weights of shape ``(N,)``, with
@@ -45,8 +44,7 @@ def resolve(measure: MeasureLike) -> Measure:
         return measure
     if isinstance(measure, str):
         return _look_up(measure)
-    if isinstance(measure, type) and issubclass(measure, Family):
-        raise TypeError(f"{measure.__name__} is a family: give its order, as in {measure.__name__}(3)")
+    _refuse_whole_family(measure)
     if callable(measure):
         return UserMeasure(getattr(measure, "__name__", type(measure).__name__), measure)
     raise TypeError(f"a measure is a name, a measure object or a function, got {measure!r}")
@@ -70,6 +68,11 @@ def resolve_many(measures: Any) -> dict[str, Measure]:
         if by_label.setdefault(label, measure) != measure:
             raise ValueError(f"two measures are both called {label!r}; pass a dict of label: measure")
     return by_label
+
+
+def _refuse_whole_family(measure: object) -> None:
+    if isinstance(measure, type) and issubclass(measure, Family):
+        raise TypeError(f"{measure.__name__} is a family: give its order, as in {measure.__name__}(3)")
 
 
 def _look_up(name: str) -> Measure:

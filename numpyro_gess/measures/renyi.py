@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import math
 
-from numpyro_gess._common import Array
+from numpyro_gess._common import AnyArray
 from numpyro_gess.measures.weights import Weights
 
 _HIGHEST_SERIES_ORDER = 4  # (N w)^r stays inside float32 for any N that fits in memory
 
 
-def entropy(w: Weights, r: float) -> Array:
+def entropy(w: Weights, r: float) -> AnyArray:
     """log(sum w^r) / (1 - r), for 0 < r < inf."""
     xp = w.xp
     if r == 1:
@@ -27,7 +27,7 @@ def entropy(w: Weights, r: float) -> Array:
     return xp.where(excess > -0.5, near_one, far_below_one)
 
 
-def divergence(w: Weights, r: float, entropy: Array) -> Array:
+def divergence(w: Weights, r: float, entropy: AnyArray) -> AnyArray:
     """log(mean (N w)^r) / (r - 1), for 0 < r < inf, given the entropy of the same order."""
     xp, log_u = w.xp, w.log_relative
     by_subtraction = math.log(w.n) - entropy
@@ -45,11 +45,11 @@ def divergence(w: Weights, r: float, entropy: Array) -> Array:
     return xp.where(excess > -0.5, xp.log1p(xp.maximum(excess, -0.75)) / (r - 1), by_subtraction)
 
 
-def log_geometric_mean(w: Weights) -> Array:
+def log_geometric_mean(w: Weights) -> AnyArray:
     """mean log(N w): the limit of -K / r as r falls to 0."""
     return w.sum(w.log_relative - w.xp.expm1(w.log_relative)) / float(w.n)
 
 
-def _power_minus_identity(w: Weights, log_x: Array, r: float) -> Array:
+def _power_minus_identity(w: Weights, log_x: AnyArray, r: float) -> AnyArray:
     """x^r - x, without cancellation near r = 1 or overflow near x = 0."""
     return math.copysign(1, r - 1) * w.xp.exp(min(r, 1) * log_x) * w.xp.expm1(abs(r - 1) * log_x)

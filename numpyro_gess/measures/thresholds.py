@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from numpyro_gess._common import Array
+from numpyro_gess._common import AnyArray
 from numpyro_gess.measures import named
 from numpyro_gess.measures.base import Measure, MeasureLike, UserMeasure
 from numpyro_gess.measures.families import Family
@@ -117,8 +117,8 @@ class _GroupedExponentials(Weights):
         self.n = n
         self._multiplicity = np.hstack([np.ones((rows, top + 1)), masses])
 
-    def sum(self, terms: Array) -> Array:
+    def sum(self, terms: AnyArray) -> AnyArray:
         return super().sum(terms * self._multiplicity)
 
-    def dot(self, a: Array, b: Array) -> Array:
+    def dot(self, a: AnyArray, b: AnyArray) -> AnyArray:
         return self.sum(a * b)

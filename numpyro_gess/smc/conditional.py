@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess._common import Array
+from numpyro_gess._common import AnyArray, Array
 from numpyro_gess.measures.weights import Weights
 from numpyro_gess.smc.resampling import SCHEMES, Resampler
 
@@ -19,6 +19,7 @@ def ancestors_if(fire: Array, key: Array, weights: Weights, resampler: Resampler
     """Ancestor indices (the identity unless ``fire``), and how many are distinct."""
     n = weights.n
     scheme = SCHEMES.get(resampler)
+    operands: AnyArray | tuple[AnyArray, AnyArray]
     if scheme is None:
         operands = weights.log_normalised
         draw, select = (lambda key: key), partial(_select_with_function, resampler)

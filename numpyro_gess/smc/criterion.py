@@ -8,8 +8,9 @@ from typing import Any, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from numpyro_gess._common import Array
+from numpyro_gess._common import AnyArray, Array
 from numpyro_gess.measures import Measure, default_threshold, named
 from numpyro_gess.measures.base import MeasureLike
 from numpyro_gess.measures.evaluate import array_gess
@@ -18,9 +19,12 @@ from numpyro_gess.measures.weights import Weights
 
 
 class CriterionLike(Protocol):
-    """Any JAX function from normalised log-weights of shape ``(N,)`` to one boolean."""
+    """Any JAX function from normalised log-weights of shape ``(N,)`` to one boolean.
 
-    def __call__(self, log_weights: Array, /) -> Array: ...
+    They come as a JAX array, except from :func:`for_particles`, whose library works in NumPy.
+    """
+
+    def __call__(self, log_weights: Any, /) -> ArrayLike: ...
 
 
 @jax.tree_util.register_pytree_node_class
@@ -39,26 +43,26 @@ class Criterion:
     """
 
     measure: Measure
-    threshold: Array | float | None
+    threshold: AnyArray | float | None
 
-    def __init__(self, measure: MeasureLike = "kish", threshold: Array | float | None = None) -> None:
+    def __init__(self, measure: MeasureLike = "kish", threshold: AnyArray | float | None = None) -> None:
         if threshold is not None and not isinstance(threshold, jax.core.Tracer):
             share = np.asarray(threshold)
             if share.dtype.kind not in "fiu" or not np.all((share >= 0) & (share <= 1)):
                 raise ValueError(f"threshold is a share of N, between 0 and 1; got {threshold!r}")
         vars(self).update(measure=resolve(measure), threshold=threshold)
 
-    def __call__(self, log_weights: Array) -> Array:
+    def __call__(self, log_weights: AnyArray) -> AnyArray:
         if np.ma.is_masked(log_weights):  # masked entries leave N too, which then differs by row
             rows = log_weights.reshape(-1, log_weights.shape[-1])
-            return np.reshape([self(row.compressed()) for row in rows], log_weights.shape[:-1])[()]
+            return np.reshape([self(np.ma.compressed(row)) for row in rows], log_weights.shape[:-1])[()]
         return self.fires(array_gess(log_weights, self.measure), np.shape(log_weights)[-1])
 
-    def share(self, n: int) -> Array | float:
+    def share(self, n: int) -> AnyArray | float:
         """The threshold in force for ``n`` weights."""
         return default_threshold(self.measure, n) if self.threshold is None else self.threshold
 
-    def fires(self, gess: Array, n: int) -> Array:
+    def fires(self, gess: AnyArray, n: int) -> AnyArray:
         """The decision for a G-ESS that is already known."""
         share = self.share(n)
         return ((gess <= share * float(n)) & (share > 0)) | (share >= 1)
@@ -97,4 +101,4 @@ def decide(criterion: CriterionLike, weights: Weights) -> tuple[Array, Array]:
         fire = jnp.asarray(criterion(weights.log_normalised))
     if fire.shape != () or fire.dtype != bool:
         raise TypeError(f"a criterion must give one boolean, got {fire.dtype} of shape {fire.shape}")
-    return gess, fire
+    return jnp.asarray(gess), fire

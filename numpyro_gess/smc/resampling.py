@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess._common import Array
+from numpyro_gess._common import AnyArray, Array
 from numpyro_gess.draws import counters
 from numpyro_gess.measures import inputs
 from numpyro_gess.measures.weights import Weights
@@ -36,9 +36,9 @@ class Scheme:
     def count_below(self, points: Any, expected: Array, n: int) -> Array:
         raise NotImplementedError
 
-    def select(self, points: Any, weights: Array, total: Array, n: int) -> Array:
+    def select(self, points: Any, weights: AnyArray, total: AnyArray, n: int) -> Array:
         """``n`` ancestor indices in ascending order, for linear ``weights`` that sum to ``total``."""
-        return ancestors_from(self.count_below(points, weights * (float(n) / total), n), n)
+        return ancestors_from(self.count_below(points, jnp.asarray(weights * (float(n) / total)), n), n)
 
 
 class Systematic(Scheme):
@@ -102,18 +102,18 @@ def _local_key(positions: Positions) -> Array:
 def _sorted_points(key: Array, count: Array | int, n: int) -> _SortedPoints:
     """``count`` <= ``n`` independent uniform points on [0, count], from exponential spacings."""
     index = jnp.arange(n + 1)
-    spacings = jnp.where(index <= count, -jnp.log(counters.uniform(key, index, np.uint32(0), np.float32)), 0)
+    spacings = jnp.where(index <= count, -jnp.log(counters.uniform(key, index, jnp.uint32(0), np.float32)), 0)
     points = accumulate(spacings * (count / spacings.sum()))
     return _SortedPoints(_local_key(points), count_at_or_below(points.whole + 1, n + 1), jnp.int32(count))
 
 
 @partial(jax.jit, static_argnums=(0, 3))
-def _ancestors(scheme: Scheme, key: Array, log_weights: Array, n: int) -> tuple[Array, Array]:
+def _ancestors(scheme: Scheme, key: Array, log_weights: AnyArray, n: int) -> tuple[Array, Array]:
     weights = Weights(log_weights)
     return scheme.select(scheme.draw(key, n), weights.scaled, weights.total, n), jnp.isnan(weights.total[0])
 
 
-def _resample(scheme: Scheme, key: Array, log_weights: Array, n: int | None) -> Array:
+def _resample(scheme: Scheme, key: Array, log_weights: AnyArray, n: int | None) -> Array:
     values, _ = inputs.as_real_array(log_weights)
     if values.ndim != 1 or values.size == 0:
         raise ValueError(f"a resampler takes one non-empty vector of log-weights, got shape {values.shape}")
@@ -128,7 +128,7 @@ def _resample(scheme: Scheme, key: Array, log_weights: Array, n: int | None) -> 
     return ancestors
 
 
-def multinomial(key: Array, log_weights: Array, n: int | None = None) -> Array:
+def multinomial(key: Array, log_weights: AnyArray, n: int | None = None) -> Array:
     """``n`` independent draws of an index with probabilities w; otherwise as :func:`systematic`.
 
     >>> multinomial(jax.random.key(0), jnp.array([-jnp.inf, 0.0, -jnp.inf])).tolist()
@@ -137,7 +137,7 @@ def multinomial(key: Array, log_weights: Array, n: int | None = None) -> Array:
     return _resample(SCHEMES[multinomial], key, log_weights, n)
 
 
-def systematic(key: Array, log_weights: Array, n: int | None = None) -> Array:
+def systematic(key: Array, log_weights: AnyArray, n: int | None = None) -> Array:
     """Ancestors at the points (j + u) / n for one uniform u: index i is drawn n w_i times, up or down.
 
     ``log_weights`` has shape ``(N,)`` and need not be normalised. The result holds ``n`` (by default
@@ -150,7 +150,7 @@ def systematic(key: Array, log_weights: Array, n: int | None = None) -> Array:
     return _resample(SCHEMES[systematic], key, log_weights, n)
 
 
-def stratified(key: Array, log_weights: Array, n: int | None = None) -> Array:
+def stratified(key: Array, log_weights: AnyArray, n: int | None = None) -> Array:
     """Ancestors at the points (j + u_j) / n for independent u_j; otherwise as :func:`systematic`.
 
     >>> stratified(jax.random.key(0), jnp.log(jnp.array([0.75, 0.25])), 4).tolist()
@@ -159,7 +159,7 @@ def stratified(key: Array, log_weights: Array, n: int | None = None) -> Array:
     return _resample(SCHEMES[stratified], key, log_weights, n)
 
 
-def residual(key: Array, log_weights: Array, n: int | None = None) -> Array:
+def residual(key: Array, log_weights: AnyArray, n: int | None = None) -> Array:
     """floor(n w_i) copies of each index, and multinomial draws for the rest; otherwise as :func:`systematic`.
 
     >>> residual(jax.random.key(0), jnp.log(jnp.array([0.6, 0.4])), 5).tolist()
