@@ -5,14 +5,18 @@ BIN = $(VENV)/bin
 PEERS = $(VENV)-peers
 PARTICLES = $(VENV)-particles
 
-.PHONY: demo test test-devices lint notebooks test-peers benchmarks
+.PHONY: demo test test-slow test-devices lint notebooks test-peers benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/python -m numpyro_gess demo
 
 # The suite spends most of its time compiling, which lighter optimisation shortens.
 test: $(VENV)/.test
-	XLA_FLAGS=--xla_backend_optimization_level=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal --ignore tests/devices
+	XLA_FLAGS=--xla_backend_optimization_level=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal \
+		--ignore tests/devices --ignore tests/slow
+
+test-slow: $(VENV)/.test
+	XLA_FLAGS=--xla_backend_optimization_level=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal tests/slow
 
 test-devices: $(VENV)/.test
 	$(BIN)/python -m pytest -q tests/devices

@@ -75,15 +75,21 @@ def test_hidden_markov_model():
     assert_expectation(result, np.eye(3)[result.samples["z"]], forward / forward.sum(), max_se=0.005)
 
 
-@pytest.mark.parametrize("measure", ng.measures.DEFAULT_MEASURES)
-def test_nile(measure):
-    sampler = ng.ParticleFilter(local_level, num_particles=5000, criterion=ng.Criterion(measure), num_runs=24)
-    assert_evidence(sampler.run(KEY, NILE), -641.5856, max_se=0.06)
+def test_first_years_of_the_nile():
+    flow, years = NILE[:15], np.arange(15)
+    cov = 1e7 + 1469.1 * np.minimum.outer(years, years) + 15099 * np.eye(15)
+    sampler = ng.ParticleFilter(local_level, num_particles=5000, criterion=ng.Criterion("inv_max"), num_runs=200)
+    assert_evidence(sampler.run(KEY, flow), stats.multivariate_normal(cov=cov).logpdf(flow), max_se=0.01)
 
 
-def test_mcse_matches_the_scatter_of_replicates():
+def test_squared_mcse_averages_to_the_squared_error():
+    # Squared errors scatter widely but come cheaply in one batch; a summary is slow, but its MCSE is steady.
     options = {"num_particles": 1000, "criterion": ng.Criterion(threshold=1), "resampler": "multinomial"}
     sampler = ng.ParticleFilter(linear.model, keep_paths=True, **options)
-    tables = [ng.summary(sampler.run(key, linear.Y), kind="all", round_to="none") for key in jax.random.split(KEY, 200)]
-    errors = np.array([table["mean"] - linear.smoother(linear.Y)[1] for table in tables])
-    assert_mean((errors / [table["mcse_mean"] for table in tables]) ** 2, 1, max_se=0.15)
+    tables = [ng.summary(sampler.run(key, linear.Y), kind="all", round_to="none") for key in jax.random.split(KEY, 60)]
+    claimed = np.array([table["mcse_mean"] for table in tables]) ** 2
+
+    batch = ng.ParticleFilter(linear.model, keep_paths=True, num_runs=60 * 80, **options).run(KEY, linear.Y)
+    means = np.einsum("rn,rnt->rt", jax.nn.softmax(batch.log_weights), batch.samples["x"])
+    actual = ((means - linear.smoother(linear.Y)[1]) ** 2).reshape(60, 80, -1).mean(1)
+    assert_mean((claimed - actual) / actual.mean(0), 0, max_se=0.044)

@@ -4,13 +4,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from scipy import integrate, special, stats
+from scipy import integrate, stats
 
 import numpyro_gess as ng
 from numpyro_gess.experiments.datasets import SCHOOL_EFFECTS, SCHOOL_ERRORS
 from numpyro_gess.experiments.demo import eight_schools
 from tests.helpers import KEY, assert_evidence, assert_expectation, counting_compilations
-from tests.infer import conjugate, linear
+from tests.infer import conjugate, linear, logistic
 
 
 def run(model, *args, num_runs=40, **options):
@@ -92,33 +92,12 @@ def test_eight_schools():
     assert_expectation(result, result.samples["tau"], first / evidence, max_se=0.04)
 
 
-def test_logistic_regression_in_thirty_dimensions():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(150, 30)) + 0.5 * rng.normal(size=(150, 1))
-    y = rng.random(150) < special.expit(x @ rng.normal(0, 0.4, 30))
-
-    def model(x, y):
-        beta = numpyro.sample("beta", dist.Normal(0, 1).expand([30]))
-        numpyro.sample("y", dist.Bernoulli(logits=x @ beta), obs=y)
-
-    # Independent truth: Student-t importance sampling around the mode, refitted once.
-    mode = np.zeros(30)
-    for _ in range(20):
-        p = special.expit(x @ mode)
-        cov = np.linalg.inv(x.T * (p * (1 - p)) @ x + np.eye(30))
-        mode += cov @ (x.T @ (y - p) - mode)
-    for _ in range(2):
-        proposal = stats.multivariate_t(mode, cov, df=30, seed=rng)
-        draws = proposal.rvs(100_000)
-        log_w = (
-            special.log_expit(draws @ x.T * (2 * y - 1)).sum(1)
-            + stats.norm.logpdf(draws).sum(1)
-            - proposal.logpdf(draws)
-        )
-        mode, cov = special.softmax(log_w) @ draws, np.cov(draws.T, aweights=special.softmax(log_w))
-    result = run(model, x, y, num_runs=16)
-    assert_evidence(result, special.logsumexp(log_w) - np.log(100_000), max_se=0.07)
-    assert_expectation(result, result.samples["beta"][..., :3], mode[:3], max_se=0.01)
+def test_logistic_regression_in_five_dimensions():
+    x, y = logistic.data(30, 5)
+    log_evidence, mean = logistic.posterior(x, y)
+    result = run(logistic.model, x, y)
+    assert_evidence(result, log_evidence)
+    assert_expectation(result, result.samples["beta"], mean, max_se=0.005)
 
 
 @pytest.mark.parametrize(
