@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 PEERS = $(VENV)-peers
 PARTICLES = $(VENV)-particles
 
-.PHONY: demo test test-slow test-devices lint notebooks test-peers benchmarks
+.PHONY: demo test test-slow test-devices lint check-api notebooks test-peers benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/python -m numpyro_gess demo
@@ -25,6 +25,10 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+check-api: $(VENV)/.lint
+	$(BIN)/python -m pytest -q tests/tools/test_check_api.py
+	$(BIN)/python -m tools.check_api
 
 notebooks: $(VENV)/.all
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute notebooks/*.ipynb
@@ -48,8 +52,8 @@ $(VENV)/.test $(VENV)/.all: $(VENV)/.%: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@
 
-$(VENV)/.lint: $(VENV)/.test
-	$(BIN)/python -m pip install -q ruff mypy
+$(VENV)/.lint: $(VENV)/.test Makefile
+	$(BIN)/python -m pip install -q griffe mypy ruff
 	touch $@
 
 $(PEERS)/.ready: pyproject.toml | $(PEERS)/pyvenv.cfg
