@@ -5,14 +5,18 @@ BIN = $(VENV)/bin
 PEERS = $(VENV)-peers
 PARTICLES = $(VENV)-particles
 
-.PHONY: demo test test-devices lint notebooks test-peers benchmarks
+.PHONY: demo test test-slow test-devices lint check-api notebooks test-peers benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/python -m numpyro_gess demo
 
 # The suite spends most of its time compiling, which lighter optimisation shortens.
 test: $(VENV)/.test
-	XLA_FLAGS=--xla_backend_optimization_level=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal --ignore tests/devices
+	XLA_FLAGS=--xla_backend_optimization_level=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal \
+		--ignore tests/devices --ignore tests/slow
+
+test-slow: $(VENV)/.test
+	XLA_FLAGS=--xla_backend_optimization_level=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal tests/slow
 
 test-devices: $(VENV)/.test
 	$(BIN)/python -m pytest -q tests/devices
@@ -21,6 +25,10 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+check-api: $(VENV)/.lint
+	$(BIN)/python -m pytest -q tests/tools/test_check_api.py
+	$(BIN)/python -m tools.check_api
 
 notebooks: $(VENV)/.all
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute notebooks/*.ipynb
@@ -44,8 +52,8 @@ $(VENV)/.test $(VENV)/.all: $(VENV)/.%: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@
 
-$(VENV)/.lint: $(VENV)/.test
-	$(BIN)/python -m pip install -q ruff mypy
+$(VENV)/.lint: $(VENV)/.test Makefile
+	$(BIN)/python -m pip install -q griffe mypy ruff
 	touch $@
 
 $(PEERS)/.ready: pyproject.toml | $(PEERS)/pyvenv.cfg
