@@ -5,6 +5,7 @@ from numpyro_gess.experiments import compare_criteria
 from numpyro_gess.infer.importance.reweighting import reweight
 from numpyro_gess.infer.importance.sampler import ImportanceSampler
 from numpyro_gess.infer.results import FilterResult, History, Result, SMCResult, from_samples
+from numpyro_gess.infer.smoothing import pareto_smooth
 from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
 from numpyro_gess.infer.tempering.sampler import TemperedSMC
 from numpyro_gess.measures import classify, default_threshold, register_measure
@@ -34,6 +35,7 @@ __all__ = [
     "gess",
     "loo_gess",
     "measures",
+    "pareto_smooth",
     "plot_growth",
     "plot_history",
     "plot_lorenz",

@@ -18,7 +18,7 @@ from numpyro_gess.infer.runtime.harness import check_counts
 from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
 from numpyro_gess.measures.base import MeasureLike
 from numpyro_gess.measures.registry import resolve_many
-from numpyro_gess.stats.export import SCHEMA
+from numpyro_gess.stats.groups import SCHEMA
 
 DEFAULT_THRESHOLDS = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro.infer import MCMC
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import as_key
@@ -17,7 +18,7 @@ from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.measures.weights import Weights, namespace
 from numpyro_gess.smc.criterion import Criterion, CriterionLike, measure_of
 from numpyro_gess.smc.resampling import systematic
-from numpyro_gess.stats import export, report
+from numpyro_gess.stats import copies, export, report, runs, upgrade
 
 
 def _static(default: Any) -> Any:
@@ -60,8 +61,25 @@ class Result:
     """Weighted draws. With ``num_runs`` above 1, every array but ``observed`` gains a leading axis.
 
     ``samples`` maps site names to arrays of shape ``(N, ...)``. The log-mean-exp of ``log_weights``,
-    of shape ``(N,)``, is ``log_evidence``. ``observed`` holds the data by site. ``method`` is one of
-    "importance", "reweight", "filter", "tempering" and "external".
+    of shape ``(N,)``, is ``log_evidence``, whose standard error is ``log_evidence_se`` (NaN where it cannot be
+    estimated). ``observed`` holds the data by site, and ``method`` names the sampler.
+
+    The other fields tell ``summary`` and ``diagnose`` what they need to know of the sampler:
+
+    dependence
+        "independent"; "serial", for a Markov chain; or "genealogy", for particles.
+    families
+        Rows of labels, ``(levels, N)``. Draws that share a label may depend on each other.
+    effective_draws
+        For some sites, in the shape of one draw: how many independent values they hold at most.
+    signals
+        Numbers that the verdict's rules read, such as ``rounding_error``.
+    cures
+        What to try if the weights are poor.
+
+    >>> result = from_samples({"x": [1.0, 3.0]}, np.log([3.0, 1.0]))
+    >>> float(np.exp(result.log_evidence)), float(result.log_evidence_se)
+    (2.0, 0.5)
     """
 
     samples: dict[str, Array]
@@ -69,13 +87,31 @@ class Result:
     log_evidence: Array
     observed: dict[str, Array] = field(default_factory=dict)
     method: str = _static("external")
+    log_evidence_se: Array | float = np.nan
     dependence: str | None = _static(None)
+    families: Array | None = None
+    effective_draws: dict[str, Array] = field(default_factory=dict)
+    signals: dict[str, Array] = field(default_factory=dict)
     cures: tuple[str, ...] = _static(())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "dependence" not in state:  # pickled by 0.1.0
+            dependence, cures = upgrade.traits_of(state["method"])
+            error = np.full(np.shape(state["log_evidence"]), np.nan)
+            if history := state.get("history"):
+                error = runs.errors_from_history(history.gess, history.resampled, state["log_weights"].shape[-1])
+            elif dependence == "independent":
+                error = error_of_mean_weight(np.asarray(state["log_weights"]))
+            state = {**state, "dependence": dependence, "cures": cures, "log_evidence_se": error}
+        vars(self).update({"effective_draws": {}, "signals": {}, **state})
 
     def resample(self, key: Array, n: int | None = None) -> dict[str, Array]:
         """``n`` (by default N) equally weighted draws in random order, fit for ``Predictive``.
 
         Resampling is systematic. Several runs are resampled one by one, and keep their leading axis.
+
+        >>> from_samples({"x": [5, 7]}, [0, -np.inf]).resample(jax.random.key(0), 3)
+        {'x': array([5, 5, 5])}
         """
         if self.log_weights.ndim == 1:
             return _resampled(as_key(key), self.samples, self.log_weights, n)
@@ -91,12 +127,28 @@ class Result:
         ``posterior`` holds draws resampled with ``key`` (by default a fixed one), so that stock ArviZ is
         right; ``weighted_posterior`` holds the original draws and ``log_weights``. Runs become chains.
         ``coords`` and ``dims`` name the sites' axes, as in ArviZ.
+
+        >>> data = from_samples({"x": np.eye(3)}, np.zeros(3)).to_arviz(dims={"x": ["side"]})
+        >>> data["weighted_posterior"]["x"].dims
+        ('chain', 'draw', 'side')
         """
-        resampled = self.resample(jax.random.key(0) if key is None else key)
-        return export.to_arviz(self, resampled, coords, dims)
+        # Runs are resampled together, so that each has its share. A chain holds mostly its own run's draws.
+        choose, shuffle = jax.random.split(as_key(jax.random.key(0) if key is None else key))
+        shape = np.shape(self.log_weights)
+        log_weights = np.where(np.isneginf(self.log_evidence)[..., None], -np.inf, self.log_weights)
+        chosen = jax.random.permutation(shuffle, systematic(choose, log_weights.ravel()).reshape(shape), axis=-1)
+        places = np.unravel_index(np.asarray(chosen), shape)
+        return export.to_arviz(self, jax.tree.map(lambda leaf: np.asarray(leaf)[places], self.samples), coords, dims)
 
     def print_summary(self, var_names: Any = None, **options: Any) -> None:
-        """Print :func:`numpyro_gess.diagnose` and :func:`numpyro_gess.summary`, which takes the options."""
+        """Print :func:`numpyro_gess.diagnose` and :func:`numpyro_gess.summary`, which takes the options.
+
+        >>> from_samples({"x": np.arange(400) % 4}, np.zeros(400)).print_summary(measures="kish", kind="stats")
+        G-ESS of 400 draws
+        ...
+        Verdict: the result can be trusted.
+        ...
+        """
         print(report.as_text(self, var_names, **options))
 
 
@@ -147,11 +199,29 @@ def criterion_fields(criterion: CriterionLike, n: int) -> dict[str, Any]:
     return {"threshold": jnp.asarray(share, float), "measure": measure_of(criterion).name}
 
 
-def count_draws(samples: Mapping[str, Array]) -> int:
+def unnormalised(log_weights: Array, log_evidence: Array) -> Array:
+    """From log-weights of mean 1 to those whose mean is the evidence. A run that lost all its weight has none."""
+    return jnp.where(log_evidence == -np.inf, -np.inf, log_weights + log_evidence)
+
+
+def error_of_mean_weight(log_weights: Any) -> Any:
+    """The standard error of the log of the mean of independent weights, along the last axis."""
+    weights = Weights(log_weights)
+    xp, n = weights.xp, weights.n
+    with np.errstate(all="ignore"):
+        return xp.sqrt(xp.sum((weights.scaled * (n / weights.total) - 1) ** 2, axis=-1) / n / np.float32(n - 1))
+
+
+def draws_of(samples: MCMC | Mapping[str, Any]) -> dict[str, Array]:
+    """Equally weighted draws, each of shape ``(N, ...)``."""
+    if isinstance(samples, MCMC):
+        samples = samples.get_samples()
+    if not isinstance(samples, Mapping):
+        raise TypeError(f"expected a fitted MCMC or a dict of draws, got {type(samples).__name__}")
     lengths = {name: np.shape(values)[:1] for name, values in samples.items()}
     if len(set(lengths.values())) != 1 or next(iter(lengths.values())) in ((), (0,)):
         raise ValueError(f"draws need one common, non-empty first axis; got {lengths}")
-    return next(iter(lengths.values()))[0]
+    return {name: jnp.asarray(values) for name, values in samples.items()}
 
 
 def from_samples(samples: Mapping[str, Array] | Array, log_weights: Array) -> Result:
@@ -159,7 +229,8 @@ def from_samples(samples: Mapping[str, Array] | Array, log_weights: Array) -> Re
 
     ``log_weights`` has shape ``(N,)``, or ``(runs, N)``; each array of ``samples`` starts with the same
     axes, and a bare array is named "x". ``log_evidence`` is the log of the mean weight, which is an
-    evidence only if the weights are p / q. The draws are taken to be independent.
+    evidence only if the weights are p / q. The draws are taken to be independent, but for
+    copies: equal draws of a variable that is evidently continuous.
 
     >>> result = from_samples({"x": [0.0, 1.0]}, np.log([1.8, 0.2]))
     >>> result.resample(jax.random.key(0), 10)["x"].mean()
@@ -177,5 +248,11 @@ def from_samples(samples: Mapping[str, Array] | Array, log_weights: Array) -> Re
         if array.shape[: values.ndim] != values.shape:
             raise ValueError(f"{name!r} has shape {array.shape}, which must start with the weights' {values.shape}")
     weights = Weights(values.copy())
-    log_evidence = (weights.peak + weights.xp.log(weights.total / weights.n))[..., 0][()]
-    return Result(samples=arrays, log_weights=weights.log, log_evidence=log_evidence)
+    return Result(
+        samples=arrays,
+        log_weights=weights.log,
+        log_evidence=weights.log_mean[..., 0][()],
+        log_evidence_se=error_of_mean_weight(weights.log),
+        dependence="independent",
+        families=copies.families_of(arrays, values.shape),
+    )

@@ -87,6 +87,11 @@ class Weights:
         return xp.log1p(below_peak + (self.count(at_peak) - 1))
 
     @cached_property
+    def log_mean(self) -> AnyArray:
+        """The log of the mean weight; -inf if all are zero."""
+        return self.xp.where(self.peak == -np.inf, -np.inf, self.peak + self.xp.log(self.total / self.n))
+
+    @cached_property
     def log_normalised(self) -> AnyArray:
         return self.shifted - self.log_total
 

@@ -173,8 +173,7 @@ def take(values: Array, indices: Array) -> Array:
 
 def _split_off_mean(weights: Weights) -> tuple[Array, Array]:
     """The log of the mean weight, and the log-weights relative to it."""
-    peak, log_mean = weights.peak[0], jnp.log(weights.total[0] / weights.n)
-    return jnp.where(peak == -np.inf, -np.inf, peak + log_mean), weights.shifted - log_mean
+    return jnp.asarray(weights.log_mean[0]), weights.shifted - jnp.log(weights.total[0] / weights.n)
 
 
 def _per_particle(values: Array, state: State, name: str) -> Array:

@@ -1,132 +1,126 @@
-"""MCMC moves for tempering, tuned from the population."""
+"""MCMC moves for a whole population, made in a chart where it looks standard."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from numpyro.infer.hmc_util import IntegratorState, euclidean_kinetic_energy, velocity_verlet
+import numpy as np
 
 from numpyro_gess._common import Array
+from numpyro_gess.draws.counters import Stream
 
-_TARGET_ACCEPTANCE = {"hmc": 0.8, "random_walk": 0.3}
 _MOST_LEAPFROG_STEPS = 32
-_PARTICLES_PER_DIMENSION_FOR_DENSE_MASS = 10
+_COST_OF_A_GRADIENT = 2.5  # in evaluations of the density
 
 
-class Tuning(NamedTuple):
-    """``scale`` is the population's last usable standard deviation; steps are in units of it."""
+class Population(NamedTuple):
+    """Positions ``(N, D)`` on a path of densities base * ratio^t, with the logs of both."""
 
-    step_size: Array
-    scale: Array
+    positions: Array
+    log_base: Array
+    log_ratio: Array
 
-
-def initial_tuning(move: str, dimension: int) -> Tuning:
-    step_size = dimension**-0.25 if move == "hmc" else 2.38 / math.sqrt(dimension)
-    return Tuning(jnp.asarray(step_size, float), jnp.ones(dimension))
-
-
-def default_num_moves(move: str, dimension: int) -> int:
-    return 4 if move == "hmc" else 20 + 5 * dimension  # a random walk mixes in O(dimension) steps
+    def log_density(self, temperature: Array | float) -> Array:
+        return self.log_base + temperature * self.log_ratio
 
 
-def mutate(
-    key: Array,
-    positions: Array,
-    log_weights: Array,
-    potential: Callable[[Array], Array],
-    tuning: Tuning,
-    *,
-    move: str,
-    num_moves: int,
-    batch_size: int | None,
-) -> tuple[Array, Tuning, Array]:
-    """Move positions ``(N, D)``, leaving exp(-potential) invariant. Also gives the mean acceptance."""
-    n = positions.shape[0]
-    weights = jax.nn.softmax(log_weights)
-    # Tuning a particle's move on itself biases the evidence, so each half is tuned on the
-    # other. Resampling keeps relatives adjacent, which makes the halves nearly independent.
-    in_first_half = jnp.arange(n) < n // 2
-    scale = _spread(positions, weights, tuning.scale)[0]
-    factors = [_factor(positions, jnp.where(in_first_half == h, weights, 0), scale) for h in (False, True)]
+class Target(NamedTuple):
+    """The density to move on, in standard coordinates z of shape ``(N, D)``.
 
-    def stretch(x: Array, first: Array) -> Array:
-        a, b = (f * x if f.ndim == 1 else f @ x for f in factors)
-        return jnp.where(first, a, b)
+    ``at(z)`` gives the population there and its log-density; ``with_gradient(z)`` gives that pair and the gradient.
+    """
 
-    def each(fn: Callable[..., tuple], *arrays: Array) -> tuple:
-        return jax.lax.map(lambda row: fn(*row), arrays, batch_size=min(batch_size or n, n))
-
-    def one_move(carried: tuple, key: Array) -> tuple[tuple, Array]:
-        current, step_size = carried
-        noise_key, jitter_key, accept_key = jax.random.split(key, 3)
-        noise = jax.random.normal(noise_key, positions.shape)
-        steps = step_size * jax.random.uniform(jitter_key, (n,), minval=0.5, maxval=1.5)
-        # A quarter turn in a Gaussian gives an independent draw.
-        length = jnp.clip(jnp.round(math.pi / 2 / step_size), 1, _MOST_LEAPFROG_STEPS).astype(int)
-
-        def propose(state: tuple, noise: Array, step: Array, first: Array) -> tuple[tuple, Array]:
-            if move == "hmc":
-                return _trajectory(potential, lambda x: stretch(x, first), state, noise, step, length)
-            position = state[0] + step * stretch(noise, first)
-            energy = potential(position)
-            return (position, energy), state[1] - energy
-
-        proposed, log_ratio = each(propose, current, noise, steps, in_first_half)
-        acceptance = jnp.where(jnp.isfinite(proposed[1]), jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0))), 0)
-        accepted = jax.random.uniform(accept_key, (n,)) < acceptance
-        current = jax.tree.map(lambda new, old: jnp.where(accepted, new.T, old.T).T, proposed, current)
-        rate = jnp.sum(weights * acceptance)
-        step_size = jnp.minimum(step_size * jnp.exp(1.5 * (rate - _TARGET_ACCEPTANCE[move])), 10)
-        return (current, step_size), rate
-
-    def evaluate(position: Array, first: Array) -> tuple:
-        if move != "hmc":
-            return (potential(position),)
-        return jax.value_and_grad(lambda z: potential(position + stretch(z, first)))(jnp.zeros_like(position))
-
-    start = (positions, *each(evaluate, positions, in_first_half))
-    (end, step_size), rates = jax.lax.scan(one_move, (start, tuning.step_size), jax.random.split(key, num_moves))
-    return end[0], Tuning(step_size, scale), jnp.minimum(rates.mean(), 1)
+    at: Callable[[Array], tuple[Population, Array]]
+    with_gradient: Callable[[Array], tuple[tuple[Population, Array], Array]]
 
 
-def _trajectory(
-    potential: Callable[[Array], Array],
-    stretch: Callable[[Array], Array],
-    state: tuple,
-    momentum: Array,
-    step: Array,
-    length: Array,
-) -> tuple[tuple, Array]:
-    """Leapfrog in whitened coordinates, from (position, energy, gradient); also the log acceptance ratio."""
-    position, energy, gradient = state
-    unit_mass = jnp.ones_like(position)
-    _, leapfrog = velocity_verlet(lambda z: potential(position + stretch(z)), euclidean_kinetic_energy)
-    start = IntegratorState(jnp.zeros_like(position), momentum, energy, gradient)
-    end = jax.lax.fori_loop(0, length, lambda _, s: leapfrog(step, unit_mass, s), start)
-    gain = (energy - end.potential_energy) + (jnp.sum(momentum**2) - jnp.sum(end.r**2)) / 2
-    return (position + stretch(end.z), end.potential_energy, end.z_grad), gain
+class Proposal(NamedTuple):
+    """``log_correction`` is log q(back) - log q(forth), and ``evaluations`` counts calls of the density."""
+
+    z: Array
+    population: Population
+    log_density: Array
+    log_correction: Array
+    evaluations: Array
 
 
-def _spread(positions: Array, weights: Array, fallback: Array) -> tuple[Array, Array, Array]:
-    """Standard deviations (``fallback`` where the population has collapsed), residuals and weights."""
-    weights = (weights / jnp.sum(weights))[:, None]
-    offsets = jnp.where(weights > 0, positions - positions[jnp.argmax(weights)], 0)
-    residuals = offsets - jnp.sum(weights * offsets, axis=0)
-    scale = jnp.sqrt(jnp.sum(weights * residuals**2, axis=0))
-    return jnp.where((scale > 0) & jnp.isfinite(scale), scale, fallback), residuals, weights
+class Move(Protocol):
+    """A Metropolis-Hastings proposal whose ``size`` is tuned towards its ``acceptance``."""
+
+    acceptance: float
+    cost: float
+
+    def initial_size(self, dimension: int) -> float: ...
+
+    def propose(self, key: Array, z: Array, target: Target, size: Array) -> Proposal: ...
 
 
-def _factor(positions: Array, weights: Array, fallback: Array) -> Array:
-    """A square root of the covariance: a matrix, or its diagonal when particles are few."""
-    n, dimension = positions.shape
-    scale, residuals, weights = _spread(positions, weights, fallback)
-    if dimension == 1 or n < _PARTICLES_PER_DIMENSION_FOR_DENSE_MASS * dimension:
-        return scale
-    standard = residuals / scale
-    correlation = jnp.fill_diagonal((weights * standard).T @ standard, 1, inplace=False)
-    root = jnp.linalg.cholesky(correlation + 1e-4 * jnp.eye(dimension))
-    return scale[:, None] * jnp.where(jnp.isfinite(root).all(), root, jnp.eye(dimension))
+class Hamiltonian:
+    """A quarter turn, which in a Gaussian gives an independent draw."""
+
+    acceptance, cost = 0.8, _COST_OF_A_GRADIENT
+
+    def initial_size(self, dimension: int) -> float:
+        return min(1.2 * dimension**-0.25, 0.9)
+
+    def propose(self, key: Array, z: Array, target: Target, size: Array) -> Proposal:
+        momentum, steps = _noise_and_sizes(key, z, size)
+        length = jnp.clip(jnp.round(math.pi / 2 / size), 1, _MOST_LEAPFROG_STEPS).astype(int)
+
+        def leapfrog(i: Array, state: tuple) -> tuple:
+            z, momentum, _ = state
+            z = z + jnp.where(i > 0, steps, 0) * momentum
+            reached, gradient = target.with_gradient(z)
+            # Any force leaves the move valid. Where there is no gradient, the chart's Gaussian stands in.
+            force = jnp.where(jnp.isfinite(gradient).all(1, keepdims=True), gradient, -z)
+            return z, momentum + jnp.where((i > 0) & (i < length), steps, steps / 2) * force, reached
+
+        zeros = jnp.zeros(len(z))
+        end, last, reached = jax.lax.fori_loop(
+            0, length + 1, leapfrog, (z, momentum, (Population(z, zeros, zeros), zeros))
+        )
+        return Proposal(end, *reached, jnp.sum(momentum**2 - last**2, 1) / 2, length + 1)
+
+
+class CrankNicolson:
+    """Shrinks towards the centre and adds noise, with no gradient. At size 1 it draws afresh from the chart."""
+
+    acceptance, cost = 0.3, 1.0
+
+    def initial_size(self, dimension: int) -> float:
+        return 2.0
+
+    def propose(self, key: Array, z: Array, target: Target, size: Array) -> Proposal:
+        noise, steps = _noise_and_sizes(key, z, size, share_of_leaps=0.15)
+        steps = jnp.minimum(steps, 1)
+        end = jnp.sqrt(1 - steps**2) * z + steps * noise
+        return Proposal(end, *target.at(end), jnp.sum(end**2 - z**2, 1) / 2, jnp.asarray(1))
+
+
+class RandomWalk:
+    acceptance, cost = 0.3, 1.0
+
+    def initial_size(self, dimension: int) -> float:
+        return 2.38 / math.sqrt(dimension)
+
+    def propose(self, key: Array, z: Array, target: Target, size: Array) -> Proposal:
+        noise, steps = _noise_and_sizes(key, z, size)
+        end = z + steps * noise
+        return Proposal(end, *target.at(end), jnp.zeros(len(z)), jnp.asarray(1))
+
+
+def _noise_and_sizes(key: Array, z: Array, size: Array, share_of_leaps: float = 0) -> tuple[Array, Array]:
+    """Gaussian noise, and a step for each particle. A few steps are far smaller, for particles in narrow places."""
+    n, dimension = z.shape
+    noise = jax.vmap(lambda row: Stream(key, row).normal((dimension + 1,)))(jnp.arange(n))
+    rank = jax.scipy.special.ndtr(noise[:, -1:])
+    factors = jnp.where(rank < 0.08, 0.6 * jnp.exp(50 * (rank - 0.08)), 0.6 + 0.7 * rank)
+    return noise[:, :-1], jnp.where(rank > 1 - share_of_leaps, np.inf, size * factors)
+
+
+MOVES: dict[str, tuple[Move, ...]] = {"hmc": (Hamiltonian(), CrankNicolson()), "random_walk": (RandomWalk(),)}
+WITHOUT_GRADIENTS: tuple[Move, ...] = (RandomWalk(), CrankNicolson())

@@ -28,7 +28,12 @@ class Resampler(Protocol):
 
 
 class Scheme:
-    """A resampler in two halves, so that filters with a common key can share the random one."""
+    """A resampler in two halves, so that filters with a common key can share the random one.
+
+    ``noise`` is N times the variance that one resampling adds to the shares of large families.
+    """
+
+    noise = 0.0
 
     def draw(self, key: Array, n: int) -> Any:
         raise NotImplementedError
@@ -60,6 +65,8 @@ class Stratified(Scheme):
 
 
 class Multinomial(Scheme):
+    noise = 1.0
+
     def draw(self, key: Array, n: int) -> _SortedPoints:
         return _sorted_points(key, n, n)
 
@@ -68,6 +75,8 @@ class Multinomial(Scheme):
 
 
 class Residual(Scheme):
+    noise = 0.45
+
     def draw(self, key: Array, n: int) -> Array:
         return key
 
@@ -174,6 +183,11 @@ SCHEMES: dict[Any, Scheme] = {
     stratified: Stratified(),
     residual: Residual(),
 }
+
+
+def noise_of(resampler: str | Resampler) -> float:
+    """See ``Scheme``. A function of the user's is taken to be as noisy as independent draws."""
+    return SCHEMES.get(resolve_resampler(resampler), SCHEMES[multinomial]).noise
 
 
 def resolve_resampler(resampler: str | Resampler) -> Resampler:

@@ -45,10 +45,14 @@ def interval_names(kind: str, prob: float) -> list[str]:
     return [f"{kind}{int(prob * 100)}_{end}" for end in ("lb", "ub")]
 
 
+def tail_length(count: int, reff: float = 1.0) -> int:
+    return int(min(count / 5, 3 * (count / reff) ** 0.5))
+
+
 def psis(log_weights: np.ndarray, reff: float = 1.0) -> tuple[np.ndarray, float]:
     """Pareto-smoothed log-weights and k-hat, for one vector. k-hat is NaN where there is no tail to fit."""
     ascending = np.sort(log_weights)
-    tail = int(min(len(ascending) / 5, 3 * (len(ascending) / reff) ** 0.5))
+    tail = tail_length(len(ascending), reff)
     if tail < 5 or ascending[-1] == ascending[-tail]:
         return log_weights, np.nan
     with np.errstate(all="ignore"):

@@ -11,7 +11,7 @@ from numpyro_gess.measures.base import Measure, MeasureLike
 from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.measures.registry import is_single, resolve_many
 from numpyro_gess.stats import arviz_compat, chunked
-from numpyro_gess.stats.export import is_result
+from numpyro_gess.stats.groups import is_result
 from numpyro_gess.stats.sources import SampleDims, Source, find, groups_of, sample_dims_of
 
 

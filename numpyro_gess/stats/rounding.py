@@ -48,7 +48,7 @@ def readable(table: pd.DataFrame) -> pd.DataFrame:
         value = row[name]
         if _is_count(name):
             return f"{value:.0f}" if value >= 10 else f"{value:.1f}"
-        if name == "pareto_k":
+        if name.startswith("pareto_k"):
             return f"{value:.2f}"
         scales = [row.get("mcse_mean", 0) * 10] if name == "mean" else []
         scales += [] if name in ("sd", "mcse_mean") else [row.get("sd", 0)]

@@ -11,8 +11,9 @@ import xarray as xr
 from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.measures.inputs import as_real_array, log_of_linear
 from numpyro_gess.stats import arviz_compat
-from numpyro_gess.stats.export import SCHEMA, is_result, result_groups
 from numpyro_gess.stats.foreign import LINEAR_NAMES, LOG_NAMES, foreign_weights
+from numpyro_gess.stats.groups import SCHEMA, is_result, result_groups
+from numpyro_gess.stats.upgrade import upgraded
 
 SampleDims = str | Sequence[Hashable] | None
 
@@ -28,10 +29,6 @@ class Source(NamedTuple):
     group: str
     groups: dict[str, xr.Dataset]
 
-    @property
-    def method(self) -> str:
-        return self.groups[self.group].attrs.get("method", "external") if self.groups else "external"
-
     def draws(self) -> xr.Dataset:
         if not self.groups:
             raise ValueError("weights alone cannot be summarised; add the draws with from_samples")
@@ -42,6 +39,14 @@ class Source(NamedTuple):
         if home not in self.groups:
             raise ValueError(f"found weights in {self.group!r}, but no {home!r} group with their draws")
         return self.groups[home].drop_vars([self.weights.name] if own else [])
+
+    def aligned_draws(self, draws: xr.Dataset | None = None) -> xr.Dataset:
+        draws = self.draws() if draws is None else draws
+        try:
+            xr.align(draws, self.weights, join="exact", copy=False)
+        except ValueError as error:
+            raise ValueError(f"the weights and the draws do not have the same coordinates: {error}") from None
+        return draws
 
     def log_vector(self, dims: Sequence[Hashable]) -> np.ndarray:
         """The checked log-weights as one float64 vector, in the order of ``dims``."""
@@ -55,7 +60,7 @@ class Source(NamedTuple):
 def groups_of(data: Any) -> dict[str, xr.Dataset] | None:
     """The groups of a result, Dataset, DataTree or InferenceData; None for anything else."""
     if is_result(data):
-        return result_groups(data)
+        return upgraded(result_groups(data))
     if isinstance(data, xr.Dataset):
         groups = {_ROOT: data}
     elif isinstance(data, xr.DataTree):
@@ -67,7 +72,7 @@ def groups_of(data: Any) -> dict[str, xr.Dataset] | None:
     for attrs in (data.attrs, *(group.attrs for group in groups.values())):
         if attrs.get("gess_schema", SCHEMA) > SCHEMA:
             raise ValueError(f"this data has gess_schema {attrs['gess_schema']}; upgrade numpyro-gess to read it")
-    return groups
+    return upgraded(groups)
 
 
 def find(data: Any, group: str | None, var_name: str | None, log: bool) -> Source | tuple[Any, bool]:

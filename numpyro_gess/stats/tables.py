@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 import hashlib
-import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from numpyro_gess.measures.base import MeasureLike
 from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.measures.registry import DEFAULT_MEASURES, resolve_many
 from numpyro_gess.stats import arviz_compat, weighted
 from numpyro_gess.stats.rounding import rounded
+from numpyro_gess.stats.sample import WeightedSample
 from numpyro_gess.stats.selection import row_blocks, row_labels, select_variables
-from numpyro_gess.stats.sources import SampleDims, Source, find_labelled, sample_dims_of
-from numpyro_gess.stats.verdict import pareto_k
+from numpyro_gess.stats.sources import SampleDims, find_labelled, sample_dims_of
 
 
 def summary(
@@ -40,57 +38,73 @@ def summary(
     """A table like ``az.summary``, with its selection arguments, row labels and rcParams, but weighted.
 
     ``kind="stats"`` gives the mean m = sum w h, the sd, sqrt(sum w (h - m)^2 / (1 - sum w^2)), and the
-    interval. ``kind="diagnostics"`` gives ``mcse_mean``; ``ess_mean``, sum w (h - m)^2 / sum w^2 (h - m)^2
-    (NaN for a constant); ``gess_<name>`` for each of ``measures``; and ``pareto_k``.
+    interval. ``kind="diagnostics"`` gives ``mcse_mean`` and ``ess_mean``; ``gess_<name>`` for each of
+    ``measures``; ``pareto_k`` of the weights; and ``pareto_k_mean``, the same for weight times variable.
 
-    For independent draws ``mcse_mean`` is sqrt(sum w^2 (h - m)^2). SMC particles are dependent: there it
-    comes from the runs if there are several, else from the genealogy, and is NaN once fewer than ten
-    effective families are left. Draws of zero weight have no effect. ``group``, ``var_name`` and ``log``
-    locate the weights, as in :func:`gess`; ``round_to="none"`` keeps all digits.
+    For independent draws ``mcse_mean`` is sqrt(sum w^2 (h - m)^2), and ``ess_mean`` is sum w (h - m)^2 over its
+    square (NaN for a constant). Where draws are relatives, copies or steps of a chain, the sum runs over groups
+    of them, and ``ess_mean`` is (sd / mcse_mean)^2. Draws of zero weight have no effect. ``group``, ``var_name``
+    and ``log`` locate the weights, as in :func:`gess`; ``round_to="none"`` keeps all digits.
 
     >>> from numpyro_gess import from_samples
     >>> table = summary(from_samples({"x": [0, 1]}, np.log([0.9, 0.1])), round_to=2, measures="kish")
     >>> table.loc["x", ["mean", "gess_kish"]].tolist()
     [0.1, 1.22]
     """
+    sample = read_sample(data, coords=coords, sample_dims=sample_dims, group=group, var_name=var_name, log=log)
+    table = tabulate(sample, var_names, filter_vars, ci_prob, ci_kind, kind)
+    if kind != "stats":
+        sizes = array_gess(sample.log_weights, resolve_many(measures))
+        shared = {**{f"gess_{label}": size for label, size in sizes.items()}, "pareto_k": sample.pareto_k}
+        table = table.drop(columns="pareto_k_mean").assign(**shared, pareto_k_mean=table["pareto_k_mean"])
+    return rounded(table, round_to)
+
+
+def tabulate(
+    sample: WeightedSample,
+    var_names: str | Iterable[str] | None = None,
+    filter_vars: str | None = None,
+    ci_prob: float | None = None,
+    ci_kind: str | None = None,
+    kind: str = "all",
+) -> pd.DataFrame:
+    """The columns that differ between rows."""
     ci_prob = arviz_compat.setting("stats.ci_prob", None) if ci_prob is None else ci_prob
     ci_kind = arviz_compat.setting("stats.ci_kind", "hdi") if ci_kind is None else ci_kind
     if kind not in ("all", "stats", "diagnostics"):
         raise ValueError(f"kind must be 'all', 'stats' or 'diagnostics', got {kind!r}")
     if ci_kind not in ("eti", "hdi") or not 0 < ci_prob <= 1:
         raise ValueError(f"ci_kind must be 'eti' or 'hdi' and ci_prob in (0, 1], got {ci_kind!r} and {ci_prob}")
-    by_name = resolve_many(measures)
-    source = find_labelled(data, group, var_name, log)
-    dims = sample_dims_of(source.weights, sample_dims)
-    source, draws = _restricted(source, coords or {}, dims)
-    log_weights = source.log_vector(dims)
-    weights = np.exp(log_weights - log_weights.max())
-    alive = weights > 0
-    families, fewest = _families(source, dims)
-
     interval_names = arviz_compat.interval_names(ci_kind, ci_prob)
-    stats, errors = ["mean", "sd", *interval_names], ["mcse_mean", "ess_mean"]
+    stats, errors = ["mean", "sd", *interval_names], ["mcse_mean", "ess_mean", "pareto_k_mean"]
     columns = {"all": stats + errors, "stats": stats, "diagnostics": errors}[kind]
+
+    def stats_of(rows: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            ends = weighted.interval(rows, sample.scaled, ci_kind, ci_prob)
+            return np.column_stack([*weighted.moments(rows, sample.w)[:2], ends])
+
+    assert sample.draws is not None
     labels, blocks = [], [np.empty((0, len(columns)))]
-    for name in select_variables([str(name) for name in draws.data_vars], var_names, filter_vars):
-        labels += row_labels(draws[name], dims)
-        for block in row_blocks(draws[name], dims):
-            rows = block if alive.all() else block.compress(alive, axis=1)
-            with np.errstate(all="ignore"):
-                cells = weighted.moments(rows, weights[alive], None if families is None else families[alive], fewest)
-                if kind != "diagnostics":
-                    ends = weighted.interval(rows, weights[alive], ci_kind, ci_prob)
-                    cells.update(zip(interval_names, ends.T, strict=True))
-            blocks.append(np.column_stack([cells[column] for column in columns]))
-    table = pd.DataFrame(np.vstack(blocks), labels, columns)
-    if kind != "stats":
-        sizes = array_gess(log_weights - log_weights.max(), by_name)
-        table = table.assign(**{f"gess_{label}": size for label, size in sizes.items()})
-        table["pareto_k"] = pareto_k(log_weights)
-    return rounded(table, round_to)
+    for name in select_variables([str(name) for name in sample.draws.data_vars], var_names, filter_vars):
+        labels += row_labels(sample.draws[name], sample.dims)
+        parts = [] if kind == "diagnostics" else [np.vstack([np.empty((0, 4)), *map(stats_of, sample.rows(name))])]
+        parts += [] if kind == "stats" else [sample.errors_of(name)]
+        blocks.append(np.hstack(parts))
+    return pd.DataFrame(np.vstack(blocks), labels, columns)
 
 
-def _restricted(source: Source, coords: Mapping[str, Any], dims: Sequence[Hashable]) -> tuple[Source, xr.Dataset]:
+def read_sample(
+    data: Any,
+    *,
+    coords: Mapping[str, Any] | None = None,
+    sample_dims: SampleDims = None,
+    group: str | None = None,
+    var_name: str | None = None,
+    log: bool = True,
+) -> WeightedSample:
+    source, coords = find_labelled(data, group, var_name, log), coords or {}
+    dims = sample_dims_of(source.weights, sample_dims)
     draws, weights = source.draws(), source.weights
     if unknown := [name for name in coords if name not in {*draws.dims, *draws.coords, *weights.dims}]:
         raise KeyError(f"coords {unknown} are not among the dimensions {list(draws.dims)}")
@@ -98,26 +112,8 @@ def _restricted(source: Source, coords: Mapping[str, Any], dims: Sequence[Hashab
     picks = {name: [pick] if name in dims and np.isscalar(pick) else pick for name, pick in coords.items()}
     draws = draws.sel({name: pick for name, pick in picks.items() if name in {*draws.dims, *draws.coords}})
     weights = weights.sel({name: pick for name, pick in picks.items() if name in {*weights.dims, *weights.coords}})
-    try:
-        xr.align(draws, weights, join="exact", copy=False)
-    except ValueError as error:
-        raise ValueError(f"the weights and the draws do not have the same coordinates: {error}") from None
-    return source._replace(weights=weights), draws
-
-
-def _families(source: Source, dims: Sequence[Hashable]) -> tuple[np.ndarray | None, float]:
-    """Numbers for groups of draws that are independent of each other, and how many groups are needed."""
-    weights, method = source.weights, source.method
-    if method == "reweight":  # batch means, since MCMC draws are autocorrelated
-        return np.arange(weights.size) // math.isqrt(weights.size), weighted.FEWEST_FAMILIES
-    if method not in ("filter", "tempering"):
-        return None, 0
-    if "chain" in weights.coords and np.unique(weights["chain"]).size > 1:
-        return weights["chain"].broadcast_like(weights).transpose(*dims, ...).values.ravel(), 0
-    if "smc_stats" in source.groups:
-        lineage = source.groups["smc_stats"]["lineage"].sel(chain=weights["chain"], draw=weights["draw"])
-        return lineage.transpose(*dims, ...).values.ravel(), weighted.FEWEST_FAMILIES
-    return np.zeros(weights.size, int), weighted.FEWEST_FAMILIES
+    source = source._replace(weights=weights)
+    return WeightedSample(source, dims, source.aligned_draws(draws))
 
 
 def summary_columns(data: Any, var_names: str | Iterable[str] | None = None, **options: Any) -> pd.DataFrame:
@@ -127,7 +123,7 @@ def summary_columns(data: Any, var_names: str | Iterable[str] | None = None, **o
 
     >>> from numpyro_gess import from_samples
     >>> list(summary_columns(from_samples([0, 1], np.log([0.9, 0.1])), kind="diagnostics", measures="gini"))
-    ['weighted_mcse_mean', 'weighted_ess_mean', 'gess_gini', 'pareto_k']
+    ['weighted_mcse_mean', 'weighted_ess_mean', 'gess_gini', 'pareto_k', 'pareto_k_mean']
     """
     table = summary(data, var_names, **{"round_to": "none", **options})
     return table.rename(columns=lambda name: name if name.startswith(("gess_", "pareto_")) else f"weighted_{name}")

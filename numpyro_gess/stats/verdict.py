@@ -1,47 +1,25 @@
-"""Whether weights can be trusted, in words. docs/diagnostics.md gives the grounds for each rule."""
+"""Whether weighted draws can be trusted, in words."""
 
 from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from numpyro_gess.measures.base import MeasureLike
 from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.measures.registry import DEFAULT_MEASURES, resolve_many
-from numpyro_gess.stats import arviz_compat
+from numpyro_gess.stats import runs, tails
+from numpyro_gess.stats.rules import RULES, Verdict
+from numpyro_gess.stats.sample import WeightedSample
 from numpyro_gess.stats.sources import SampleDims, find_labelled, sample_dims_of
 
-Verdict = Literal["reliable", "doubtful", "unreliable"]
-
-_TOO_FEW, _FEW = 10, 100
-_ROUNDING_NOISE = 1e-3
-_HEADLINES = {
-    "reliable": "the weights can be trusted",
-    "doubtful": "use the weights with caution",
-    "unreliable": "the weights cannot be trusted",
-}
-_SMC_ADVICE = {
-    "filter": "more particles, a guide or a look-ahead",
-    "tempering": "more particles, or smaller steps in temperature",
-}
-_BETTER_PROPOSAL = {
-    "importance": "a guide with heavier tails or a closer fit, or TemperedSMC",
-    "reweight": "refitting the target model",
-    "external": "a proposal with heavier tails or a closer fit",
-    **_SMC_ADVICE,
-}
-
-
-class _Finding(NamedTuple):
-    severity: Verdict
-    problem: str
-    advice: tuple[str, ...]
+_HEADLINES = {"reliable": "{} can be trusted", "doubtful": "use {} with caution", "unreliable": "{} cannot be trusted"}
+_BLIND_SPOT = "No check can see mass that no draw has reached."
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,6 +34,7 @@ class Diagnosis:
     problems: tuple[str, ...]
     advice: tuple[str, ...]
     notes: tuple[str, ...]
+    subject: str = "the weights"
 
     def __repr__(self) -> str:
         width = max(len(name) for name in self.gess)
@@ -67,8 +46,8 @@ class Diagnosis:
         sentences = [
             f"Pareto k-hat {k_hat}.",
             *self.notes,
-            " ".join([f"Verdict: {_HEADLINES[self.verdict]}.", *self.problems]),
-            *([f"Try {'; or '.join(self.advice)}."] if self.advice else []),
+            " ".join([f"Verdict: {_HEADLINES[self.verdict].format(self.subject)}.", *self.problems]),
+            f"Try {'; or '.join(self.advice)}." if self.advice else _BLIND_SPOT,
         ]
         return "\n".join(
             [
@@ -88,91 +67,40 @@ def diagnose(
     var_name: str | None = None,
     log: bool = True,
 ) -> Diagnosis:
-    """Judge one set of weights, given as to :func:`gess`: "reliable", "doubtful" or "unreliable".
+    """Judge one set of weighted draws, given as to :func:`gess`: "reliable", "doubtful" or "unreliable".
 
-    They are unreliable if Pareto k-hat exceeds min(1 - 1 / log10(N), 0.7), however high the G-ESS, or if
-    ``kish`` is below 10. They are doubtful if ``kish`` is below 100, if an SMC step fell below 10 before
-    resampling, or if SMC runs disagree on the evidence. No rule sees mass that no draw has reached.
+    The verdict covers all that ``data`` holds. Weights are judged by Pareto k-hat, whose limit is
+    min(1 - 1 / log10(N), 0.7), and by their G-ESS; each variable by ``ess_mean`` and ``pareto_k_mean``; the
+    evidence by its error; a run of SMC by its history and its moves. ``problems`` says which claim fails, and
+    ``advice`` what to try. No rule sees mass that no draw has reached.
 
     >>> diagnose(np.log([0.5, 0.3, 0.15, 0.05]), measures="kish")
     G-ESS of 4 draws
       kish        2.7   68.5%
     Pareto k-hat has no tail to fit.
-    Verdict: the weights cannot be trusted. They are worth about 3 draws.
+    Verdict: the weights cannot be trusted. The weights are worth about 3 draws.
     Try more draws; or a proposal with heavier tails or a closer fit.
     """
     source = find_labelled(data, group, var_name, log)
-    log_weights = source.log_vector(sample_dims_of(source.weights, sample_dims))
-    shifted = log_weights - log_weights.max()
-    k_hat, count = pareto_k(shifted), int(np.sum(shifted > -np.inf))
-    limit = min(1 - 1 / math.log10(count), 0.7) if count > 1 else -math.inf
-    findings, notes = list(_judge_weights(shifted, k_hat, limit, source.method)), []
-    if source.method in _SMC_ADVICE and "smc_stats" in source.groups:
-        history = source.groups["smc_stats"]
-        findings += _judge_history(history, source.method)
-        notes = list(_describe_history(history))
-    elif source.method in _SMC_ADVICE:
-        findings.append(
-            _Finding("doubtful", "These are SMC weights without their history.", ("passing the whole result",))
-        )
+    try:
+        draws = source.aligned_draws()
+    except ValueError:  # weights alone are judged too
+        draws = None
+    return judge(WeightedSample(source, sample_dims_of(source.weights, sample_dims), draws), measures)
+
+
+def judge(sample: WeightedSample, measures: MeasureLike | Iterable[MeasureLike]) -> Diagnosis:
+    findings = [finding for rule in RULES for finding in rule(sample)]
     severities = {finding.severity for finding in findings} - {"reliable"}
+    sizes = array_gess(sample.log_weights, resolve_many(measures))
     return Diagnosis(
         verdict="unreliable" if "unreliable" in severities else "doubtful" if severities else "reliable",
-        num_draws=shifted.size,
-        gess={label: float(array_gess(shifted, measure)) for label, measure in resolve_many(measures).items()},
-        pareto_k=k_hat,
-        pareto_k_limit=limit,
+        num_draws=sample.log_weights.size,
+        gess={label: float(size) for label, size in sizes.items()},
+        pareto_k=sample.pareto_k,
+        pareto_k_limit=tails.limit_for(int(np.sum(sample.log_weights > -np.inf))),
         problems=tuple(finding.problem for finding in findings),
         advice=tuple(dict.fromkeys(cure for finding in findings for cure in finding.advice)),
-        notes=tuple(notes),
+        notes=tuple(runs.describe(sample)),
+        subject="the weights" if sample.draws is None else "the result",
     )
-
-
-def pareto_k(log_weights: np.ndarray) -> float:
-    """ArviZ's k-hat of the non-zero weights; NaN for fewer than 25, or when the largest are all equal."""
-    return arviz_compat.psis(log_weights[log_weights > -np.inf])[1]
-
-
-def _judge_weights(shifted: np.ndarray, k_hat: float, limit: float, method: str) -> Iterator[_Finding]:
-    kish, cure = float(array_gess(shifted)), _BETTER_PROPOSAL[method]
-    cures = (cure,) if method in _SMC_ADVICE or k_hat > 0.7 else ("more draws", cure)
-    # When many weights tie at the top, k-hat is fitted to rounding errors.
-    is_flat_on_top = np.sum(shifted > -_ROUNDING_NOISE) >= max(min(shifted.size / 5, 3 * shifted.size**0.5), 5)
-    if k_hat > limit and not is_flat_on_top:
-        problem = "Their tail is too heavy, so estimates and every G-ESS may change with the next draw."
-        yield _Finding("unreliable", problem, cures)
-    elif k_hat > limit:
-        yield _Finding("reliable", "The largest weights are equal up to rounding, so k-hat does not apply.", ())
-    if kish < _FEW:
-        yield _Finding(
-            "unreliable" if kish < _TOO_FEW else "doubtful", f"They are worth about {kish:.0f} draws.", cures
-        )
-    elif math.isnan(k_hat) and not is_flat_on_top and np.sum(shifted == 0) < _TOO_FEW:
-        yield _Finding("doubtful", "Their tail could not be fitted.", cures)
-
-
-def _judge_history(history: xr.Dataset, method: str) -> Iterator[_Finding]:
-    lowest = history["gess"].min("chain")
-    if (collapsed := int((lowest < _TOO_FEW).sum())) > 0:
-        problem = (
-            f"At {collapsed} of {lowest.size} steps the G-ESS fell below {_TOO_FEW} before resampling; "
-            "the evidence, and estimates at those steps, rest on a few particles."
-        )
-        yield _Finding("doubtful" if method == "filter" else "unreliable", problem, (_SMC_ADVICE[method],))
-    if history.sizes["chain"] > 1 and (spread := float(history["log_evidence"].std(ddof=1))) > 1:
-        problem = f"The runs' log-evidences scatter by {spread:.1f}, so a few runs carry the pooled weight."
-        yield _Finding("doubtful", problem, (_SMC_ADVICE[method],))
-
-
-def _describe_history(history: xr.Dataset) -> Iterator[str]:
-    runs, evidence = history.sizes["chain"], history["log_evidence"]
-    lowest = history["gess"].min("chain")
-    origins = min(np.unique(row).size for row in history["lineage"].values)
-    yield (
-        f"Resampled at {int(history['resampled'].sum())} of {int(history['num_steps'].sum())} steps. Before "
-        f"resampling, {history.attrs['measure']} was lowest at step {int(np.nanargmin(lowest))}: "
-        f"{float(lowest.min()):.1f} of {history.sizes['draw']}."
-    )
-    yield f"Distinct ancestors: at least {int(history['num_unique'].min())} per step, and {origins} from the start."
-    spread = f" on average, with sd {float(evidence.std(ddof=1)):.2f} over {runs} runs" if runs > 1 else ""
-    yield f"Log-evidence {float(evidence.mean()):.2f}{spread}."

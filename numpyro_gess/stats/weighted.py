@@ -6,37 +6,17 @@ import math
 
 import numpy as np
 
-FEWEST_FAMILIES = 10  # a variance from fewer is uncertain by more than a half
 
-
-def moments(
-    draws: np.ndarray, weights: np.ndarray, families: np.ndarray | None, fewest: float
-) -> dict[str, np.ndarray]:
-    """Mean, sd, and the mean's error. Draws with the same number in ``families`` may be dependent."""
-    w = weights / weights.sum()
+def moments(draws: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean, the sd and the residuals, for normalised weights."""
     origin = np.nan_to_num(draws[:, w.argmax(), None], posinf=0, neginf=0)  # makes a constant's spread exactly 0
     offsets = draws - origin
     shift = offsets @ w
     residuals = offsets - shift[:, None]
-    squares = residuals**2
-    spread, error = squares @ w, squares @ w**2
-    ess = spread / error
-    if families is not None:
-        order = np.argsort(families, kind="stable")
-        starts = np.unique(families[order], return_index=True)[1]
-        family_weights = np.add.reduceat(w[order], starts)
-        sums = np.add.reduceat((residuals * w)[:, order], starts, axis=1)
-        enough = 1 / np.sum(family_weights**2) >= fewest
-        error = (sums**2).sum(1) / _one_minus_squares(family_weights) if enough else np.full(len(draws), np.nan)
-    return {
-        "mean": origin[:, 0] + shift,
-        "sd": np.sqrt(spread / _one_minus_squares(w)),
-        "mcse_mean": np.sqrt(error),
-        "ess_mean": ess,
-    }
+    return origin[:, 0] + shift, np.sqrt(residuals**2 @ w / one_minus_squares(w)), residuals
 
 
-def _one_minus_squares(w: np.ndarray) -> float:
+def one_minus_squares(w: np.ndarray) -> float:
     """1 - sum w^2, the weighted form of (N - 1) / N, without cancellation; NaN for a single weight."""
     rest = np.delete(w, w.argmax())
     return float(w.max() * rest.sum() + rest @ (1 - rest)) or math.nan

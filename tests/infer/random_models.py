@@ -164,7 +164,7 @@ def check_against_numpyro(seed):
 
     # What tempering moves on, with its gradient.
     target = Unconstrained(Program(model, model.args, {}, {}), KEY)
-    sites = jax.jit(target.draw)(KEY, 0).unconstrained
+    sites = jax.jit(target.enter)(KEY, 0, {}).unconstrained
 
     def ours(sites):
         record = target.record_at(jax.flatten_util.ravel_pytree(sites)[0])

@@ -14,15 +14,16 @@ from numpyro.infer import MCMC
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream, as_key
-from numpyro_gess.infer.model import guide_checks, missing, unseen
-from numpyro_gess.infer.model.reader import Reader
-from numpyro_gess.infer.model.site_record import Program, Record, Scope, total
+from numpyro_gess.infer.model import guide_checks, missing, rounding, unseen
+from numpyro_gess.infer.model.given_draws import AtDraws
+from numpyro_gess.infer.model.site_record import Program, total
 from numpyro_gess.infer.model.traced import any_index, one_row, trace
 from numpyro_gess.infer.model.weight_terms import weight_terms
-from numpyro_gess.infer.results import Result, count_draws
+from numpyro_gess.infer.results import Result, draws_of
 from numpyro_gess.infer.runtime import failures
 from numpyro_gess.infer.runtime.compiled import has_tracers
 from numpyro_gess.infer.runtime.harness import raise_alerts
+from numpyro_gess.smc import genealogy
 
 _BATCH_SIZE = 256
 
@@ -34,6 +35,7 @@ class _Ratio(NamedTuple):
     terms: dict[str, Array]
     densities: dict[str, Array]
     num_gaps: tuple[dict[str, Array], dict[str, Array]]
+    rounding: Array
     is_noisy: Array
     alerts: dict[str, Array]
 
@@ -43,8 +45,9 @@ def reweight(samples: MCMC | Mapping[str, Array], source: Callable[[], Any], tar
 
     It answers "can I reuse this fit for another prior, or for more data?". ``samples`` is a fitted
     ``MCMC`` or a dict of arrays ``(N, ...)``. Both models take no arguments (bind the data with
-    ``functools.partial``) and must have the same latents. Deterministic sites are recomputed under
-    ``target``. The result's ``log_evidence`` is the log of the ratio of evidences, target over source.
+    ``functools.partial``) and must have the same latents. Discrete latents that the draws lack are
+    summed out, and drawn under ``target``, where deterministic sites are recomputed too. The result's
+    ``log_evidence`` is the log of the ratio of evidences, target over source.
 
     >>> import numpyro, numpyro.distributions as dist
     >>> def model(b):
@@ -54,81 +57,81 @@ def reweight(samples: MCMC | Mapping[str, Array], source: Callable[[], Any], tar
     >>> [round(weight, 3) for weight in jnp.exp(result.log_weights).tolist()]
     [1.6, 0.8]
     """
-    if isinstance(samples, MCMC):
-        samples = samples.get_samples()
-    if not isinstance(samples, Mapping):
-        raise TypeError(f"samples must be a fitted MCMC or a dict of draws, got {type(samples).__name__}")
-    draws = {name: jnp.asarray(values) for name, values in samples.items()}
-    n = count_draws(draws)
-    models, key = _Pair(Program(source, (), {}, {}), Program(target, (), {}, {})), as_key(jax.random.key(0))
-    weigh = trace(lambda index, draw: models.weigh(key, index, draw), any_index(), one_row(draws))
-
-    @jax.jit
-    def weigh_all(draws: dict[str, Array]) -> tuple[_Ratio, dict[str, Array]]:
-        ratios = jax.lax.map(lambda row: weigh(*row)[0], (jnp.arange(n), draws), batch_size=min(_BATCH_SIZE, n))
-        return ratios, weigh(0, jax.tree.map(lambda leaf: leaf[0], draws))[1]
-
-    ratios, observed = weigh_all(draws)
-    terms = missing.unless_computed(missing.unless_computed(ratios.terms, ratios.num_gaps[0]), ratios.num_gaps[1])
-    log_weights = jnp.where(ratios.is_noisy.any(), np.nan, jnp.broadcast_to(total(terms), (n,)))
-    log_evidence = jax.nn.logsumexp(log_weights) - math.log(n)
-    if not has_tracers(log_evidence):
+    draws = draws_of(samples)
+    before, after = (AtDraws(Program(model, (), {}, {}), one_row(draws)) for model in (source, target))
+    _check_latents(before, after)
+    weigh = trace(partial(_weigh, before, after), any_index(), one_row(draws))
+    continuous = [draws[name] for name, site in before.latents.items() if not site.is_discrete]
+    result, ratios, terms = jax.jit(partial(_weigh_all, weigh))(draws, continuous)
+    if not has_tracers(result.log_evidence):
         if ratios.is_noisy.any():
             why = "and the draws hold no values for them; make them latent sites of both models"
-            raise unseen.refusal(models.hidden_noise, ratios.num_gaps[0] | ratios.num_gaps[1], why)
+            hidden = [*before.hidden_noise, *after.hidden_noise]
+            raise unseen.refusal(hidden, ratios.num_gaps[0] | ratios.num_gaps[1], why)
         for name, density in ratios.densities.items():
             if not np.isfinite(density).all():
                 raise ValueError(f"site {name!r} has zero or NaN density under source, so the draws are not its own")
-        if not np.isfinite(log_evidence):
+        if not np.isfinite(result.log_evidence):
             raise failures.failure(failures.site_faults(terms), "")
         raise_alerts(ratios.alerts)
-    return Result(
+    return result
+
+
+def _weigh(before: AtDraws, after: AtDraws, index: Array, draw: dict[str, Array]) -> tuple[_Ratio, Any]:
+    key = as_key(jax.random.key(0))
+    old, new = before.record(draw), after.record(draw)
+    densities = old.log_densities()  # site by site, so that the terms which the models share cancel exactly
+    changed = [jnp.where(new.log_likelihood.get(k) == old.log_likelihood.get(k), 0, x) for k, x in new.rounding.items()]
+    ratio = _Ratio(
+        values=after.values(draw, Stream(key, index)),
+        terms={**new.log_prior, **weight_terms(new, densities)},
+        densities=densities,
+        num_gaps=(old.num_gaps, new.num_gaps),
+        rounding=sum(changed, jnp.zeros(())),
+        is_noisy=before.is_noisy(draw, key, index) | after.is_noisy(draw, key, index),
+        alerts=guide_checks.narrow_supports(old.reach, new.reach, "the source"),
+    )
+    return ratio, new
+
+
+def _weigh_all(
+    weigh: Callable[..., Any], draws: dict[str, Array], continuous: list[Array]
+) -> tuple[Result, _Ratio, Any]:
+    n = len(next(iter(draws.values())))
+    ratios = jax.lax.map(lambda row: weigh(*row)[0], (jnp.arange(n), draws), batch_size=min(_BATCH_SIZE, n))
+    first = weigh(0, jax.tree.map(lambda leaf: leaf[0], draws))[1]
+    terms = missing.unless_computed(missing.unless_computed(ratios.terms, ratios.num_gaps[0]), ratios.num_gaps[1])
+    log_weights = jnp.where(ratios.is_noisy.any(), np.nan, jnp.broadcast_to(total(terms), (n,)))
+    families = genealogy.copies_and_batches(jnp.hstack([jnp.zeros((n, 0)), *(x.reshape(n, -1) for x in continuous)]))
+    result = Result(
         samples=ratios.values,
         log_weights=log_weights,
-        log_evidence=log_evidence,
-        observed=observed,
+        log_evidence=jax.nn.logsumexp(log_weights) - math.log(n),
+        log_evidence_se=jnp.sqrt(genealogy.grouped_variance(jax.nn.softmax(log_weights) - 1 / n, families)),
+        observed=first.observed,
         method="reweight",
         dependence="serial",
-        cures=("refitting the target model",),
+        families=families[:1],
+        signals={
+            "rounding_error": rounding.at_heaviest(ratios.rounding, log_weights),
+            "narrow_support": failures.any_applies(ratios.alerts),
+        },
+        cures=("TemperedSMC(target).update", "refitting the target model"),
     )
+    return result, ratios._replace(values={}, alerts=ratios.alerts | unseen.empty_sites(first.gaps)), terms
 
 
-class _Pair:
-    def __init__(self, source: Program, target: Program) -> None:
-        self._programs = source, target
-        self.hidden_noise: list[str] = []
-
-    def weigh(self, key: Array, index: Array, draw: dict[str, Array]) -> tuple[_Ratio, dict[str, Array]]:
-        before, after = readers = [Reader(program, Scope(None, draw)) for program in self._programs]
-        old, _ = before.run(), after.run()
-        self._check(before, after)
-        self.hidden_noise = [*before.hidden_noise, *after.hidden_noise]
-        for reader in readers:
-            reader.warn_of_surprises(is_whole_model=False)
-
-        def read(program: Program, stream: Stream) -> Record:
-            return Reader(program, Scope(stream, draw)).run()
-
-        is_noisy = [unseen.reaches_density(partial(read, program), key, index) for program in self._programs]
-        new = read(after.program, Stream(key, index))
-        # Site by site, so that the terms which the models share cancel exactly.
-        densities = old.log_densities()
-        alerts = guide_checks.narrow_supports(old.reach, new.reach, "the source") | unseen.empty_sites(new.gaps)
-        gaps = old.num_gaps, new.num_gaps
-        return _Ratio(
-            new.values, weight_terms(new, densities), densities, gaps, is_noisy[0] | is_noisy[1], alerts
-        ), new.observed
-
-    def _check(self, before: Reader, after: Reader) -> None:
-        if differing := before.latents.keys() ^ after.latents.keys():
-            raise ValueError(
-                f"source and target must have the same latents, but only one has {sorted(differing)}; "
-                "fit a source that includes them"
-            )
-        for name, site in after.latents.items():
+def _check_latents(before: AtDraws, after: AtDraws) -> None:
+    if differing := before.latents.keys() ^ after.latents.keys():
+        raise ValueError(
+            f"source and target must have the same latents, but only one has {sorted(differing)}; "
+            "fit a source that includes them"
+        )
+    for name, site in after.latents.items():
+        if not (site.is_discrete and before.latents[name].is_discrete):  # more data may bring more labels
             guide_checks.check_same_kind(name, before.latents[name], site, "the source")
-            if site.is_reversed and before.scope.record.values.keys() - before.latents.keys():
-                raise ValueError(
-                    f"site {name!r} is in a reversed scan, whose draws NumPyro stores in another order once the model "
-                    "has deterministic sites; reverse the data instead"
-                )
+        if site.is_reversed and before.has_deterministic_sites:
+            raise ValueError(
+                f"site {name!r} is in a reversed scan, whose draws NumPyro stores in another order once the model "
+                "has deterministic sites; reverse the data instead"
+            )

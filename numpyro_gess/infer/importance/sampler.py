@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,11 @@ import numpy as np
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
-from numpyro_gess.infer.model import missing, unseen
+from numpyro_gess.infer.model import missing, rounding, unseen
 from numpyro_gess.infer.model.proposal import Proposal
 from numpyro_gess.infer.model.site_record import total
 from numpyro_gess.infer.model.traced import any_index, trace
-from numpyro_gess.infer.results import Result
+from numpyro_gess.infer.results import Result, error_of_mean_weight
 from numpyro_gess.infer.runtime import devices, failures, memory, progress
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 
@@ -27,6 +27,7 @@ class _Draw(NamedTuple):
     values: dict[str, Array]
     terms: dict[str, Array]
     num_gaps: dict[str, Array]
+    rounding: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,8 @@ class ImportanceSampler(Sampler):
         N, the draws of a run. ``samples`` have shape ``(N, ...)``.
     batch_size
         Draws evaluated at a time, which bounds memory and changes no draw.
+    nan_policy
+        "omit" gives a draw of NaN likelihood zero weight, and the verdict says how many there were.
     num_runs
         Independent runs. Above 1, the result gains a leading axis.
     progress_bar
@@ -63,6 +66,7 @@ class ImportanceSampler(Sampler):
     params: Mapping[str, Any] | None = None
     num_samples: int
     batch_size: int | None = None
+    nan_policy: Literal["raise", "omit"] = "raise"
     num_runs: int = 1
     progress_bar: bool | None = None
 
@@ -83,18 +87,28 @@ class ImportanceSampler(Sampler):
         memory.require_memory(size * n * runs, f"{n * runs:,} draws", "use fewer")
 
         draws, alerts = self._in_batches(job, weigh)
-        terms = missing.unless_computed(draws.terms, draws.num_gaps)
-        log_weights = jnp.broadcast_to(total(terms), (n,) if runs == 1 else (runs, n))
-        log_evidence = jax.nn.logsumexp(log_weights, axis=-1) - math.log(n)
+        terms, has_nan = missing.unless_computed(draws.terms, draws.num_gaps), jnp.asarray(False)
+        if self.nan_policy == "omit":
+            terms, has_nan = failures.without_nan(terms)
         first = weigh(jnp.zeros((), int))
+        is_invalid = jnp.any(jnp.array(list(first.lacks_jacobian.values())))
+        log_weights = jnp.broadcast_to(jnp.where(is_invalid, np.nan, total(terms)), (n,) if runs == 1 else (runs, n))
+        log_evidence = jax.nn.logsumexp(log_weights, axis=-1) - math.log(n)
+        signals = {
+            "rounding_error": rounding.at_heaviest(draws.rounding, log_weights),
+            "narrow_support": failures.any_applies(alerts),
+            "num_nan": jnp.broadcast_to(has_nan, log_weights.shape).sum(-1),
+        }
         result = Result(
             samples=draws.values,
             log_weights=log_weights,
             log_evidence=jnp.where(log_evidence == np.inf, np.nan, log_evidence),
+            log_evidence_se=error_of_mean_weight(log_weights),
             observed=first.record.observed,
             method="importance",
             dependence="independent",
-            cures=("a guide with heavier tails or a closer fit", "TemperedSMC"),
+            signals={name: jnp.broadcast_to(signal, log_evidence.shape) for name, signal in signals.items()},
+            cures=("a guide with heavier tails or a closer fit", f"TemperedSMC(model{', guide' * bool(job.guide)})"),
         )
         by_run = partial(jnp.broadcast_to, shape=log_evidence.shape)
         alerts |= unseen.empty_sites(first.record.gaps)
@@ -110,7 +124,8 @@ class ImportanceSampler(Sampler):
         def weigh_batch(batch: Array) -> tuple[_Draw, dict[str, Array]]:
             progress.advance_every(job.bar, batch, batches, 100 * batch_size, runs)
             record, terms, alerts, _ = jax.vmap(weigh)(batch * batch_size + jnp.arange(batch_size))
-            return _Draw(record.values, terms, record.num_gaps), jax.tree.map(failures.first_alert, alerts)
+            draws = _Draw(record.values, terms, record.num_gaps, jnp.broadcast_to(total(record.rounding), batch_size))
+            return draws, jax.tree.map(failures.first_alert, alerts)
 
         def by_run(leaf: Array) -> Array:
             draws = leaf.reshape(batches * batch_size, *leaf.shape[2:])[: n * runs]

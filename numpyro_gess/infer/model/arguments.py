@@ -15,6 +15,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from numpyro_gess._common import warn
 from numpyro_gess.infer.model.missing import as_data
 
 
@@ -79,6 +80,15 @@ def is_numeric(leaf: Any) -> bool:
         limits = np.iinfo(jax.dtypes.canonicalize_dtype(leaf.dtype))
         return bool(limits.min <= leaf.min() and leaf.max() <= limits.max)
     return leaf.dtype.kind in "fb" and leaf.dtype.isnative
+
+
+def warn_if_rounded(arrays: Sequence[Any]) -> None:
+    for array in (x[np.isfinite(x)] for x in arrays if type(x) is np.ndarray and x.dtype.kind == "f"):
+        if (
+            array.size > 1
+            and abs(array.astype(jax.dtypes.canonicalize_dtype(array.dtype)) - array).max() > 1e-4 * np.ptp(array) > 0
+        ):
+            warn(f"the model needs JAX arrays, and 32 bits blur an argument of about {array[0]:.3g}; centre it first")
 
 
 def as_plain_arrays(arguments: Any) -> Any:

@@ -81,8 +81,8 @@ def scan(reader: Reader, loop: Loop) -> tuple[Any, Any]:
     carry, (outputs, steps) = jax.lax.scan(body, loop.init, (jnp.arange(length), in_order(loop.xs), series))
     for name in steps.values.keys() & reader.latents.keys():
         site = reader.latents[name]
-        reader.latents[name] = site._replace(dimension=length * site.dimension, is_reversed=loop.reverse)
-    sums = ("log_prior", "log_likelihood", "log_jacobian", "num_gaps")
+        reader.latents[name] = site._replace(dimension=length * site.dimension, steps=length, is_reversed=loop.reverse)
+    sums = ("log_prior", "log_likelihood", "log_jacobian", "num_gaps", "rounding")
     outer.record.absorb(
         steps._replace(
             values={name: x if name in reader.latents else in_order(x) for name, x in steps.values.items()},
@@ -116,8 +116,10 @@ def cond(reader: Reader, pred: Array, branches: list[Callable[[], Any]]) -> Any:
 def _completed(mine: Traced, other: Traced) -> tuple[Any, Record]:
     """A branch's output and record, with the sites that only the other branch observes given no weight."""
     (output, record), theirs = mine(), other.shapes[1]
-    for name in theirs.log_likelihood.keys() - record.log_likelihood.keys():
-        record.log_likelihood[name] = jnp.zeros(())
+    for field in ("log_likelihood", "rounding"):
+        getattr(record, field).update(
+            {k: jnp.zeros(()) for k in getattr(theirs, field) if k not in getattr(record, field)}
+        )
     for name in theirs.gaps.keys() & record.observed.keys() - record.gaps.keys():
         record.gaps[name], record.num_gaps[name] = jnp.asarray(False), jnp.zeros((), int)
     if one_sided := theirs.observed.keys() - record.observed.keys():

@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
@@ -18,7 +20,7 @@ _WRAPPERS = (dist.MaskedDistribution, dist.ExpandedDistribution, dist.Independen
 class Latent(NamedTuple):
     """What is known of a latent site before any number is computed.
 
-    ``joint_constraint`` names a constraint that ties its entries together, such as the simplex.
+    ``num_categories`` is 0 unless its values are known to run from 0 to a bound, and ``steps`` is 0 outside a scan.
     """
 
     shape: tuple[int, ...]
@@ -26,7 +28,8 @@ class Latent(NamedTuple):
     is_discrete: bool
     is_delta: bool
     is_improper: bool
-    joint_constraint: str | None
+    num_categories: int
+    steps: int = 0
     is_reversed: bool = False
 
 
@@ -42,8 +45,15 @@ def describe(fn: dist.Distribution, sample_shape: tuple[int, ...]) -> Latent:
         is_discrete=bool(support.is_discrete),
         is_delta=isinstance(base, dist.Delta),
         is_improper=isinstance(base, dist.ImproperUniform) or _is_flat(fn),
-        joint_constraint=type(support).__name__.lstrip("_") if support.event_dim else None,
+        num_categories=_num_categories(fn, support),
     )
+
+
+def _num_categories(fn: dist.Distribution, support: Any) -> int:
+    bounds = getattr(support, "lower_bound", 0), getattr(support, "upper_bound", 1)
+    if not fn.has_enumerate_support or fn.event_dim or any(isinstance(x, jax.core.Tracer) for x in bounds):
+        return 0
+    return 0 if np.any(bounds[0]) or np.ptp(bounds[1]) else int(np.max(bounds[1])) + 1
 
 
 def of_entries(fn: dist.Distribution) -> Any:

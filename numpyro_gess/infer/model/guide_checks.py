@@ -50,8 +50,6 @@ def check_same_kind(name: str, proposal: Latent, target: Latent, proposer: str) 
             f"site {name!r} has {proposal.dimension} free dimensions in {proposer} and {target.dimension} in the "
             "model, so their densities cannot be compared; give both the same kind of support"
         )
-    if proposal.joint_constraint not in (None, target.joint_constraint):
-        warn(f"{proposer} keeps {name!r} to a {proposal.joint_constraint}, which its prior does not; {_LEFT_OUT}")
 
 
 def narrow_supports(
@@ -59,7 +57,7 @@ def narrow_supports(
 ) -> dict[str, Array]:
     """Alerts for the sites whose reach, at any of these draws, is less in the proposal than in the target."""
     return {
-        f"{proposer} draws {repr(name).replace('%', '%%')} on [%g, %g] only (or on fewer categories), but "
+        f"{proposer} draws {repr(name).replace('%', '%%')} on [%g, %g] only (or on part of that), but "
         f"its prior covers [%g, %g]; {_LEFT_OUT}": supports.shortfall(proposal[name], target[name], categories)
         for name in proposal.keys() & target.keys()
     }

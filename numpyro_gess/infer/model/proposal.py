@@ -7,13 +7,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from numpyro.infer.autoguide import AutoGuide
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
 from numpyro_gess.infer.model import guide_checks
-from numpyro_gess.infer.model.reader import Reader, improper_prior_error
+from numpyro_gess.infer.model.reader import Reader, undrawable
 from numpyro_gess.infer.model.site_record import Program, Record, Scope
 from numpyro_gess.infer.model.weight_terms import weight_terms
 
@@ -52,8 +51,6 @@ class Proposal:
         log_q = dict(proposed.log_prior)
         for name, factor in guide_checks.factors_of(proposed).items():
             log_q[f"{name} (in the guide)"] = jnp.where(jacobian.in_factors, factor, 0)
-        for name in jacobian.is_absent.keys() & log_q.keys():
-            log_q[name] = jnp.where(jacobian.is_absent[name], np.nan, log_q[name])
 
         record = scorer.scope.record
         alerts = guide_checks.narrow_supports(guide_checks.reach_of(self.as_given, proposed), record.reach, "the guide")
@@ -65,5 +62,5 @@ class Proposal:
         reader.warn_of_surprises()
         for name, site in reader.latents.items():
             if site.is_improper and name not in given:
-                raise improper_prior_error(name)
+                raise undrawable(name, "an improper prior")
         return reader

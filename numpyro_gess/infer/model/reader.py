@@ -9,13 +9,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.ops.pytree import PytreeTrace
 from numpyro.primitives import Messenger
 
 from numpyro_gess._common import Array, warn
-from numpyro_gess.infer.model import control_flow, distributions, missing, supports
+from numpyro_gess.infer.model import control_flow, distributions, missing, rounding, supports
 from numpyro_gess.infer.model.control_flow import Loop
 from numpyro_gess.infer.model.distributions import Latent
 from numpyro_gess.infer.model.outer_handlers import StepBoundary, cut_to_step
@@ -25,30 +26,24 @@ from numpyro_gess.infer.model.site_record import Program, Record, Scope
 class Reader(Messenger):
     """Runs a program for one particle. It is the outermost handler, so it sees what the user's have done.
 
-    ``densities`` asks for the prior density of drawn latents too, as a guide always gets. With
-    ``unconstrained``, given values are in unconstrained space, and the gaps of the observed sites named in
-    ``latent_gaps`` are latents.
+    ``densities`` asks for the prior density of drawn latents too, as a guide always gets. With ``sums_discrete``, a
+    discrete latent that is not given takes a placeholder, for the caller to sum it out.
 
-    Afterwards ``latents`` describes the latent sites, and ``hidden_noise`` names what drew random
-    numbers without being a site.
+    Afterwards ``latents`` describes the latent sites, ``hidden_noise`` names what drew random numbers without being
+    a site, and ``unplated`` the sites with a batch dimension that no plate declares.
     """
 
-    def __init__(
-        self,
-        program: Program,
-        scope: Scope,
-        *,
-        densities: bool = False,
-        unconstrained: bool = False,
-        latent_gaps: Collection[str] = (),
-    ) -> None:
+    latent_gaps: Collection[str] = ()
+
+    def __init__(self, program: Program, scope: Scope, *, densities: bool = False, sums_discrete: bool = False) -> None:
         super().__init__()
         self.program, self.scope = program, scope
-        self.densities, self.unconstrained, self.latent_gaps = densities or program.is_guide, unconstrained, latent_gaps
+        self.densities, self.sums_discrete = densities or program.is_guide, sums_discrete
         self.latents: dict[str, Latent] = {}
         self.hidden_noise: list[str] = []
         self.unset_params: list[str] = []
-        self.depth = 0
+        self.unplated: list[str] = []
+        self.depth = self.plate_depth = self.history = 0
         self.has_masked_integers = False
         self._substituted: list[str] = []
         self._is_initialising = self._used_fixed_key = False
@@ -82,6 +77,7 @@ class Reader(Messenger):
         if msg["type"] == "sample":
             self._is_initialising = False
             msg["value"] = self._sample(msg, past_the_end)
+            self._note_plates(msg)
         elif msg["type"] == "deterministic":
             self._store(self.scope.record.values, msg["name"], jax.tree.map(missing.as_data, msg["value"]))
         elif msg["type"] == "param":
@@ -93,6 +89,7 @@ class Reader(Messenger):
         elif msg["type"] == "prng_key":
             msg["value"] = self._key() if msg["kwargs"]["rng_key"] is None else msg["kwargs"]["rng_key"]
         elif msg["type"] == "control_flow" and "history" in msg["kwargs"]:
+            self.history = max(self.history, msg["kwargs"]["history"])
             carry, outputs = self.scan(control_flow.as_loop(self, *msg["args"], msg["kwargs"]["rng_key"]))
             msg["value"] = (None, None, carry), (PytreeTrace({}), outputs)
         elif msg["type"] == "control_flow":
@@ -111,6 +108,13 @@ class Reader(Messenger):
         if name in record.values or name in record.observed:
             raise ValueError(f"the model has two sites named {name!r}")
         sites[name] = jax.tree.map(jnp.asarray, value)
+
+    def _note_plates(self, msg: dict[str, Any]) -> None:
+        dims, shape = {frame.dim for frame in msg["cond_indep_stack"]}, np.shape(msg["value"])
+        batch = jnp.broadcast_shapes(msg["fn"].batch_shape, shape[: max(len(shape) - msg["fn"].event_dim, 0)])
+        self.plate_depth = max(self.plate_depth, -min(dims, default=0))
+        if any(size > 1 and dim not in dims for dim, size in enumerate(batch, -len(batch))):
+            self.unplated.append(msg["name"])
 
     def _param(self, msg: dict[str, Any]) -> Any:
         if msg["name"] in self.program.params:
@@ -153,44 +157,44 @@ class Reader(Messenger):
     def latent(self, name: str, fn: dist.Distribution, sample_shape: tuple[int, ...], scale: Any) -> Array:
         scope, record = self.scope, self.scope.record
         site = self.latents[name] = distributions.describe(fn, sample_shape)
-        if self.unconstrained:
-            _refuse_unless_continuous(name, site)
-        intermediates = None
         if name in scope.given:
-            value = self._given(name, fn, site)
+            value, intermediates = self.given_value(name, fn, site), None
+            if jnp.shape(value) != site.shape:
+                raise ValueError(
+                    f"site {name!r} has shape {site.shape} in the model, but a draw has {jnp.shape(value)}"
+                )
             if name in scope.use_given:
-                value = jnp.where(scope.use_given[name], value, self._draw(name, fn, sample_shape)[0])
+                value = jnp.where(scope.use_given[name], value, self.drawn_value(name, fn, site)[0])
             record.inside[name] = supports.contains(fn, value)
         else:
-            value, intermediates = self._draw(name, fn, sample_shape)
-            if self.unconstrained:
-                record.unconstrained[name] = dist.biject_to(fn.support).inv(value)
+            value, intermediates = self.drawn_value(name, fn, site)
         self._store(record.values, name, value)
         if self.densities or name in scope.given:
             is_flat = site.is_improper and name in scope.given
             record.log_prior[name] = jnp.zeros(()) if is_flat else distributions.log_prob(fn, value, intermediates)
-            if not self.unconstrained:
-                record.reach[name] = supports.reach(fn, site.shape)
+            record.reach[name] = supports.reach(fn, site.shape)
         if scale is not None:
             record.log_likelihood[name] = jnp.sum((scale - 1) * fn.log_prob(value))
         return value
 
-    def _given(self, name: str, fn: dist.Distribution, site: Latent) -> Array:
-        value = self.scope.given[name]
-        if self.unconstrained:
-            transform = dist.biject_to(fn.support)
-            free, value = value, transform(value)
-            self.scope.record.log_jacobian[name] = jnp.sum(transform.log_abs_det_jacobian(free, value))
-        if jnp.shape(value) != site.shape:
-            raise ValueError(f"site {name!r} has shape {site.shape} in the model, but a draw has {jnp.shape(value)}")
-        return value
+    def given_value(self, name: str, fn: dist.Distribution, site: Latent) -> Array:
+        return self.scope.given[name]
 
-    def _draw(self, name: str, fn: dist.Distribution, sample_shape: tuple[int, ...]) -> tuple[Array, Any]:
+    def drawn_value(self, name: str, fn: dist.Distribution, site: Latent) -> tuple[Array, Any]:
+        """A draw, and its intermediates."""
+        if self.sums_discrete and site.is_discrete:
+            return jnp.zeros(site.shape, int), None
         if self.scope.stream is None:
             raise ValueError(f"the draws have no value for the latent site {name!r}")
         if isinstance(distributions.innermost(fn), dist.ImproperUniform):
-            raise improper_prior_error(name)
-        return distributions.draw(fn, sample_shape, self.scope.stream)
+            raise undrawable(name, "an improper prior")
+        try:
+            return distributions.draw(fn, site.shape[: len(site.shape) - len(fn.shape())], self.scope.stream)
+        except NotImplementedError:
+            raise undrawable(name, "a distribution without a sample method") from None
+
+    def filled(self, name: str, fn: dist.Distribution, value: Array, gaps: Array) -> Array:
+        return missing.filled(fn, value, gaps, self.scope.stream and self.scope.stream.aside)
 
     def observation(self, name: str, fn: dist.Distribution, given: Any, scale: Any, past_the_end: Array | None) -> Any:
         """Weigh the entries that are present, and return the value with its gaps drawn."""
@@ -206,29 +210,10 @@ class Reader(Messenger):
             else:
                 record.gaps[name], record.num_gaps[name] = gaps, gaps.sum()
                 log_prob = missing.log_prob_of_present(fn, value, gaps)
-                value = missing.filled(fn, value, gaps, self.scope.stream and self.scope.stream.aside)
-                if name in self.latent_gaps:
-                    value = self._with_latent_gaps(name, fn, value, gaps)
+                value = self.filled(name, fn, value, gaps)
+            record.rounding[name] = rounding.squared_error(fn, record.observed[name], log_prob)
         term = jnp.sum(log_prob if scale is None else scale * log_prob)
         record.log_likelihood[name] = record.log_likelihood.get(name, 0) + term
-        return value
-
-    def _with_latent_gaps(self, name: str, fn: dist.Distribution, value: Array, gaps: Array) -> Array:
-        """The gaps' prior is their distribution given the entries that are present."""
-        record, base, support = self.scope.record, distributions.innermost(fn), distributions.of_entries(fn)
-        if support.is_discrete or support.event_dim:
-            raise ValueError(
-                f"the model reads the missing entries of {name!r}, which are not continuous one by one, so "
-                "they cannot be moved; use ImportanceSampler or ParticleFilter"
-            )
-        transform = dist.biject_to(support)
-        if name in self.scope.given:
-            free = self.scope.given[name]
-            record.log_jacobian[name] = jnp.sum(transform.log_abs_det_jacobian(free, transform(free)), where=gaps)
-            value = jnp.where(gaps, transform(free), value)
-        else:
-            record.unconstrained[name] = transform.inv(value)
-        record.log_prior[name] = jnp.sum(base.log_prob(value) - missing.log_prob_of_present(base, value, gaps))
         return value
 
 
@@ -243,21 +228,11 @@ def _handler_asking_for_a_key() -> tuple[Messenger | None, str | None]:
     return caller.f_locals.get("self"), caller.f_locals.get("msg", {}).get("name", "scan or cond")
 
 
-def improper_prior_error(name: str) -> ValueError:
+def undrawable(name: str, what: str) -> ValueError:
     return ValueError(
-        f"site {name!r} has an improper prior, which cannot be drawn; give it a proper prior, "
-        "or use ImportanceSampler with a guide for it"
+        f"site {name!r} has {what}, which cannot be drawn. Start from a guide: fit guide = AutoNormal(model) by SVI, "
+        "and pass the sampler guide and params=svi_result.params"
     )
-
-
-def _refuse_unless_continuous(name: str, site: Latent) -> None:
-    if site.is_improper:
-        raise improper_prior_error(name)
-    if site.is_discrete or site.is_delta:
-        raise ValueError(
-            f"site {name!r} is discrete, and tempering moves continuous latents only; "
-            "sum it out, or use ImportanceSampler or ParticleFilter"
-        )
 
 
 def _refuse_subsampling(msg: dict[str, Any]) -> None:

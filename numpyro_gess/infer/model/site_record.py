@@ -29,6 +29,7 @@ class Record(NamedTuple):
     (observations, factors, and whatever ``scale`` adds to a latent). ``values`` holds latent and
     deterministic sites. ``inside`` says whether a given value lies in its support, and ``reach`` how far
     that extends. ``gaps`` marks an observation's missing entries, and ``num_gaps`` counts them.
+    ``rounding`` is the square of the error that rounding may put into its density.
     """
 
     values: dict[str, Array]
@@ -39,6 +40,7 @@ class Record(NamedTuple):
     reach: dict[str, Array]
     gaps: dict[str, Array]
     num_gaps: dict[str, Array]
+    rounding: dict[str, Array]
     unconstrained: dict[str, Array]
     log_jacobian: dict[str, Array]
 

@@ -68,7 +68,7 @@ class StateSpace:
     """``n`` particles brought up to the scan with ``key``.
 
     ``persistent`` names the static latents that every step reads, and ``scanned`` those of them that reach it
-    through the scan's ``xs``.
+    through the scan's ``xs``. ``random_before`` names the sites before the scan that differ between particles.
     """
 
     program: Program
@@ -78,6 +78,7 @@ class StateSpace:
     carry: Any
     persistent: tuple[str, ...]
     scanned: tuple[str, ...]
+    random_before: tuple[str, ...]
     one_step: Step
     _constants: list[Array]
     _own_constants: list[bool]
@@ -148,6 +149,7 @@ def take_apart(
         carry=ready.carry,
         persistent=persistent,
         scanned=scanned,
+        random_before=tuple(name for name, x in own.before.values.items() if any(jax.tree.leaves(x))),
         one_step=prefix.step,
         _constants=ready.constants,
         _own_constants=own.constants,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from typing import Any
 
 import jax
@@ -30,7 +31,9 @@ def contains(fn: dist.Distribution, value: Array) -> Array:
 
 
 def reach(fn: dist.Distribution, shape: tuple[int, ...]) -> Array:
-    """For each entry, ``(*shape, 3)``: the lower bound, the upper bound, and the number of possible categories."""
+    """For each entry, ``(*shape, 4)``: its two bounds, its number of possible categories, and a code for any
+    constraint that ties it to other entries, such as an order.
+    """
     base, categories = innermost(fn), np.inf
     if isinstance(base, dist.CategoricalProbs):
         categories = jnp.sum(base.probs > 0, -1)
@@ -38,12 +41,17 @@ def reach(fn: dist.Distribution, shape: tuple[int, ...]) -> Array:
         categories = jnp.sum(base.logits > -np.inf, -1)
     elif isinstance(base, dist.BernoulliProbs):
         categories = 1 + ((base.probs > 0) & (base.probs < 1))
-    return _stacked(shape, *_bounds(base), categories)
+    return _stacked(shape, *_bounds(base), categories, _joint_constraint(base))
 
 
 def declared_reach(fn: dist.Distribution, shape: tuple[int, ...]) -> Array:
     """The reach of whatever is mapped onto ``fn.support``."""
-    return _stacked(shape, *_declared_bounds(of_entries(fn)), np.inf)
+    return _stacked(shape, *_declared_bounds(of_entries(fn)), np.inf, _joint_constraint(fn))
+
+
+def _joint_constraint(fn: dist.Distribution) -> int:
+    support = of_entries(fn)
+    return 1 + zlib.crc32(type(support).__name__.encode()) % 2**20 if support.event_dim else 0
 
 
 def _stacked(shape: tuple[int, ...], *columns: Any) -> Array:
@@ -77,11 +85,12 @@ def _image(transform: transforms.Transform, bound: Any) -> Array:
 
 def shortfall(proposal: Array, target: Array, categories: bool) -> Array:
     """Whether one reach leaves out part of another, then the bounds of both at an entry where it does."""
-    proposal, target = (rows.reshape(-1, 3) for rows in jnp.broadcast_arrays(proposal, target))
+    proposal, target = (rows.reshape(-1, 4) for rows in jnp.broadcast_arrays(proposal, target))
     if not proposal.size:
         return jnp.zeros(5)
     slack = _ROUNDING * jnp.nan_to_num(abs(target[:, :2]), posinf=0).max(1) + 1e-30
     is_short = (proposal[:, 0] > target[:, 0] + slack) | (proposal[:, 1] < target[:, 1] - slack)
+    is_short |= (proposal[:, 3] > 0) & (proposal[:, 3] != target[:, 3])
     if categories:
         is_short |= (proposal[:, 2] < target[:, 2]) & (target[:, 2] < np.inf)
     first = is_short.argmax()

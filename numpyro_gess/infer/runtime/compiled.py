@@ -8,7 +8,7 @@ import traceback
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from numpyro_gess.infer.model.traced import bodies_of, trace
 
 NUMPYRO_LOCK = threading.RLock()  # NumPyro's handler stack is global, so one thread traces at a time
 _REMEMBERED = 32
+Way = Literal["if unnoticed", "as given", "as JAX arrays"]
 
 
 class Compiled:
@@ -38,14 +39,14 @@ class Compiled:
 
     def __call__(self, inputs: Any, args: tuple, kwargs: dict[str, Any], **options: Any) -> Any:
         errors, passed_over = [], []
-        for split, is_last_resort in self._splits((args, kwargs)):
+        for split, way in self._splits((args, kwargs)):
             arrays = [x.astype(jnp.result_type(x)) if type(x) is np.ndarray else x for x in split.arrays]
-            key = (Fingerprint(split.rest), _types((inputs, arrays)), *options.items(), jnp.result_type(float))
+            key = (Fingerprint((split.rest, options)), _types((inputs, arrays)), way, jnp.result_type(float))
             if (call := self._calls.get(key)) is None and key not in self._calls:
                 try:
-                    call = self._prepare(key, inputs, split, options)
+                    call = self._prepare(key, inputs, split, way, options)
                 except Exception as error:  # a model can object to a tracer in any way; a real mistake comes again
-                    errors += [error] if is_last_resort else []
+                    errors += [error] if way == "as given" else []
             if call is not None:
                 for unfit in passed_over:
                     _remember(self._calls, unfit, None)
@@ -57,8 +58,8 @@ class Compiled:
         # The plain form's error is the more telling only if the model got as far as one of our own checks.
         raise errors[-1] if _is_ours(errors[-1]) and not _is_ours(errors[0]) else errors[0]
 
-    def _splits(self, given: Any) -> Iterator[tuple[Split, bool]]:
-        """The ways to pass the arguments, best first, and whether each is the last for its form of them."""
+    def _splits(self, given: Any) -> Iterator[tuple[Split, Way]]:
+        """The ways to pass the arguments, best first."""
         plain = arguments.as_plain_arrays(given)
         forms = [given] if plain is given else [plain, given] if self._loses_masks(given) else [given, plain]
         for form in forms:
@@ -66,8 +67,9 @@ class Compiled:
             for is_traced in () if is_staging() else (arguments.is_numeric, arguments.is_jax_array):
                 if 0 < len((split := arguments.split(form, is_traced)).arrays) != count:
                     count = len(split.arrays)
-                    yield split, False
-            yield Split([], form), True
+                    yield split, "if unnoticed"
+            yield Split([], form), "as given"
+        yield arguments.split(plain, arguments.is_numeric), "as JAX arrays"  # for a model that needs those, as in y.at
 
     def _loses_masks(self, given: Any) -> bool:
         """``jnp.array`` drops a mask without a word, which would turn what lies beneath it into data."""
@@ -79,16 +81,17 @@ class Compiled:
         except Exception:
             return False
 
-    def _prepare(self, key: Any, inputs: Any, split: Split, options: dict[str, Any]) -> Callable[..., Any] | None:
+    def _prepare(self, key: Any, inputs: Any, split: Split, way: Way, options: dict) -> Callable[..., Any] | None:
         with NUMPYRO_LOCK:
             as_given = arguments.split(split.filled(split.arrays), arguments.is_jax_array)
-            if len(as_given.arrays) < len(split.arrays) and not same_computation(
-                self._programs, self._params, split, as_given
-            ):
+            could_differ = way == "if unnoticed" and len(as_given.arrays) < len(split.arrays)
+            if could_differ and not same_computation(self._programs, self._params, split, as_given):
                 return None
             traced = trace(
                 lambda inputs, arrays: self._fn(inputs, *split.filled(arrays), **options), inputs, split.arrays
             )
+        if way == "as JAX arrays":
+            arguments.warn_if_rounded(split.arrays)
         if is_staging() or has_tracers(traced.constants):
             return jax.jit(traced)
 
@@ -103,7 +106,7 @@ class Compiled:
         def call(*operands: Any) -> Any:
             return jax.tree.unflatten(structure, flat(constants, *jax.tree.leaves(operands)))
 
-        return call if key[0].digest is None else _remember(self._calls, key, call)
+        return _remember(self._calls, key, call)
 
 
 def _remember(cache: OrderedDict[Hashable, Any], key: Hashable, value: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 
 import jax.numpy as jnp
@@ -19,16 +20,33 @@ def site_faults(terms: Mapping[str, Array]) -> dict[str, Array]:
     }
 
 
-def failure(faults: Mapping[str, Array], place: str) -> ValueError:
+def failure(faults: Mapping[str, Array], place: str, *, can_omit: bool = False) -> ValueError:
     for column, value in enumerate(("NaN", "+inf")):
         if sites := [repr(name) for name, shares in faults.items() if shares[column] > 0]:
-            return ValueError(f"a weight is {value}{place}, from site {', '.join(sites)}; {_ADVICE}")
+            cure = '. If it is NaN only far out in the prior, nan_policy="omit" gives such draws zero weight'
+            advice = _ADVICE + (cure if can_omit and value == "NaN" else "")
+            return ValueError(f"a weight is {value}{place}, from site {', '.join(sites)}; {advice}")
     if sites := [repr(name) for name, shares in faults.items() if shares[2] > 0]:
         return ValueError(
             f"all weights are zero{place}: site {', '.join(sites)} has zero density (log-density -inf) for "
             "every draw; check the data against its support, or use more draws or a better proposal"
         )
     return ValueError(f"the weights are NaN or all zero{place}")
+
+
+def any_applies(alerts: Mapping[str, Array]) -> Array:
+    return jnp.any(jnp.array([jnp.any(rows[..., 0] > 0) for rows in alerts.values()]))
+
+
+def without_nan(terms: Mapping[str, Array]) -> tuple[dict[str, Array], Array]:
+    """For ``nan_policy="omit"``: the terms with -inf for NaN, and which particles had one."""
+    has_nan = functools.reduce(jnp.logical_or, map(jnp.isnan, terms.values()), jnp.asarray(False))
+    return {name: jnp.where(jnp.isnan(term), -np.inf, term) for name, term in terms.items()}, has_nan
+
+
+def check_nan_policy(nan_policy: str) -> None:
+    if nan_policy not in ("raise", "omit"):
+        raise ValueError(f"nan_policy must be 'raise' or 'omit', got {nan_policy!r}")
 
 
 def first_alert(rows: Array) -> Array:

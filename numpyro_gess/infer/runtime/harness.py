@@ -69,10 +69,11 @@ class Sampler:
 
     def _failure(self, outcome: Outcome, where: str) -> ValueError:
         """The error for the ``outcome`` of one failed run."""
-        return failures.failure(outcome.faults, where)
+        return failures.failure(outcome.faults, where, can_omit=hasattr(self, "nan_policy"))
 
     def _check_settings(self, *counts: str) -> None:
         check_counts(**{name: getattr(self, name) for name in (*counts, "num_runs")})
+        failures.check_nan_policy(getattr(self, "nan_policy", "raise"))
         if self.params is not None and not isinstance(self.params, Mapping):
             raise TypeError(f"params must be a dict, such as svi_result.params; got {type(self.params).__name__}")
 
@@ -88,11 +89,11 @@ class Sampler:
             return outcome if has_tracers(outcome.result.log_evidence) else jax.block_until_ready(outcome)
 
     def _failed_run(self, outcome: Outcome) -> int | None:
-        """The first run without a result, where that can be seen."""
+        """The first run without a result. One that lost all its weight is an estimate of 0, if another lived."""
         if has_tracers(outcome.result.log_evidence):
             return None
         log_evidence = np.reshape(np.asarray(outcome.result.log_evidence), -1)
-        failed = ~np.isfinite(log_evidence)
+        failed = np.isnan(log_evidence) if np.isfinite(log_evidence).any() else ~np.isfinite(log_evidence)
         return int(failed.argmax()) if failed.any() else None
 
     def _settle(self, outcome: Outcome) -> Any:
@@ -103,6 +104,9 @@ class Sampler:
             alone = outcome._replace(result=replace(outcome.result, observed={}), alerts={})
             raise self._failure(jax.tree.map(lambda leaf: np.asarray(leaf)[run], alone), f" in run {run}")
         raise_alerts(outcome.alerts)
+        log_evidence = outcome.result.log_evidence
+        if self.num_runs > 1 and not has_tracers(log_evidence) and (dead := np.isneginf(log_evidence).sum()):
+            warn(f"{dead} of {self.num_runs} runs lost all their weight; they count as an evidence of 0")
         return outcome.result
 
     @property

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 from numpyro_gess._common import Array, warn
 from numpyro_gess.infer.model import unseen
 from numpyro_gess.infer.model.site_record import total
-from numpyro_gess.infer.results import FilterResult, criterion_fields
+from numpyro_gess.infer.results import FilterResult, criterion_fields, unnormalised
 from numpyro_gess.infer.runtime import failures
 from numpyro_gess.infer.runtime.harness import Outcome
 from numpyro_gess.infer.state_space.collectors import of_first_particle, trace_back
@@ -21,6 +22,7 @@ from numpyro_gess.infer.state_space.dynamics import Dynamics, terms_of
 from numpyro_gess.infer.state_space.time_loop import FilterState, LastStep
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import CriterionLike
+from numpyro_gess.smc.genealogy import Genealogy, Variances, effective_families, log_evidence_variance
 from numpyro_gess.smc.kernel import take
 
 
@@ -41,7 +43,9 @@ def outcome(
     dynamics: Dynamics,
     previous: FilterState | None,
     criterion: CriterionLike,
+    resampling_noise: float,
     state: kernel.State,
+    genealogy: Genealogy,
     last: LastStep,
     collected: dict[str, Any],
 ) -> Outcome:
@@ -52,7 +56,7 @@ def outcome(
             "a site after the scan reads the scan's stacked outputs, which takes keep_paths=True "
             "and cannot be continued with extend"
         )
-    origin, (values, outputs) = trace_back(*collected["paths"]) if has_paths else (None, (last.values, None))
+    path_ancestors, (values, outputs) = trace_back(*collected["paths"]) if has_paths else (None, (last.values, None))
     statics, before = jax.tree.map(lambda leaf: take(leaf, last.lineage), (model.statics, model.before.values))
     after = ending.run(key, last.lineage, statics, last.carry, outputs if ending.needs_outputs else None)
     ending_terms = terms_of(after, {})
@@ -72,18 +76,35 @@ def outcome(
         has_paths=has_paths,
         filtered_mean=collected["moments"][0],
         filtered_sd=collected["moments"][1],
-        state=FilterState(state, dynamics.statics, last.ancestors, collected["history"].log_evidence_increment[-1]),
         **criterion_fields(criterion, dynamics.n),
     )
     result = _with_last_weight(result, total(ending_terms)) if ending_terms else result
-    alerts = {**dynamics.alerts, **collected["alerts"], **_worn_statics(model.persistent, result)}
+    earlier = (previous and previous.variances) or Variances.start()
+    terms, resampled = collected["variance terms"], result.history.resampled
+    before_last = genealogy.before(resampled[-1]), earlier.after(terms, resampled.at[-1].set(False))
+    result = _with_errors(result, *before_last, resampling_noise)
+    alerts = {**dynamics.alerts, **collected["alerts"]}
+    outside = total(of_first_particle(model.before.rounding)) + total(of_first_particle(after.rounding))
+    signals = {
+        "narrow_support": failures.any_applies(alerts),
+        "rounding_error": jnp.sqrt(collected["rounding"].sum() + outside),
+    }
+    increment = collected["history"].log_evidence_increment[-1]
+    variances = earlier.after(terms, resampled)
+    result = replace(
+        result,
+        signals=signals,
+        effective_draws=_effective_draws(result, model.random_before, path_ancestors),
+        state=FilterState(state, dynamics.statics, last.ancestors, increment, genealogy, variances, path_ancestors),
+    )
+    alerts |= _worn_statics(model.persistent, result)
     if not previous:
         alerts |= unseen.empty_sites(jax.tree.map(jnp.isnan, result.observed))
     sites = model.one_step.static_latents
     series_like = {n: jnp.asarray(n in model.scanned) for n in model.persistent if model.length in sites[n].shape}
-    origin = None if previous is None or origin is None else previous.last_ancestors[origin]
+    origin = None if previous is None or path_ancestors is None else previous.last_ancestors[path_ancestors[:, 0]]
     return Outcome(
-        replace(result, log_weights=result.log_weights + (result.log_evidence + math.log(dynamics.n))),
+        replace(result, log_weights=unnormalised(result.log_weights + math.log(dynamics.n), result.log_evidence)),
         (collected.get("faults"), failures.site_faults(ending_terms)),
         alerts,
         Joint(origin, dict.fromkeys(collected["data"]), series_like),
@@ -105,11 +126,29 @@ def _with_last_weight(result: FilterResult, log_factor: Array) -> FilterResult:
     )
 
 
+def _with_errors(result: FilterResult, genealogy: Genealogy, variances: Variances, noise: float) -> FilterResult:
+    families, weights = genealogy.families(), jnp.exp(result.log_weights)
+    variance = log_evidence_variance(weights, families, result.lineage, genealogy.count, variances, noise)
+    return replace(result, families=families, log_evidence_se=jnp.sqrt(variance))
+
+
+def _effective_draws(result: FilterResult, statics: Iterable[str], path_ancestors: Array | None) -> dict[str, Any]:
+    """A site has no more values than the particles have ancestors at its time."""
+    weights = jax.nn.softmax(result.log_weights)
+    counts = dict.fromkeys(statics, effective_families(result.lineage, weights))
+    if path_ancestors is not None:
+        counts |= dict.fromkeys(result.filtered_mean, jax.vmap(effective_families, (1, None))(path_ancestors, weights))
+    return {
+        name: jax.tree.map(lambda x, count=count: jnp.broadcast_to(count, x.shape[:0:-1]).T, result.samples[name])
+        for name, count in counts.items()
+    }
+
+
 def _worn_statics(names: tuple[str, ...], result: FilterResult) -> dict[str, Array]:
     if not names:
         return {}
     n = len(result.lineage)
-    survivors = 1 / jnp.sum(jnp.zeros(n).at[result.lineage].add(jnp.exp(result.log_weights)) ** 2)
+    survivors = effective_families(result.lineage, jnp.exp(result.log_weights))
     text = (
         f"the static latents {str(list(names)).replace('%', '%%')} have degenerated: resampling has left about %.0f "
         f"effective values of {n}, and a filter never renews them. Use TemperedSMC to infer them, or pass them to "
@@ -131,17 +170,34 @@ def joined(earlier: FilterResult, later: FilterResult, joint: Joint) -> FilterRe
 
     # The sites after the scan now come after the new steps, so their weight leaves the old last step.
     increments = jnp.asarray(earlier.history.log_evidence_increment).at[..., -1].set(earlier.state.last_increment)
-    samples = dict(later.samples)
-    if joint.origin is not None:
-        inherit = jax.vmap(take) if time_axis else take
-        for name in later.filtered_mean:
-            samples[name] = join(inherit(earlier.samples[name], joint.origin), samples[name], time_axis + 1)
     data = {name: join(earlier.observed[name], later.observed[name], 0) for name in joint.step_data}
-    return replace(
+    signals = {name: jnp.hypot(x, earlier.signals.get(name, 0)).astype(x.dtype) for name, x in later.signals.items()}
+    # A result of 0.1.0 has no variances to carry on, only the error that its history gives.
+    earlier_error = earlier.log_evidence_se if earlier.state.variances is None else 0
+    result = replace(
         later,
-        samples=samples,
         observed={**later.observed, **data},
         history=join(replace(earlier.history, log_evidence_increment=increments), later.history),
         filtered_mean=join(earlier.filtered_mean, later.filtered_mean),
         filtered_sd=join(earlier.filtered_sd, later.filtered_sd),
+        log_evidence_se=jnp.hypot(later.log_evidence_se, earlier_error),
+        signals=signals,
     )
+    if joint.origin is None:
+        return result
+    with_paths = jax.vmap(_with_whole_paths) if time_axis else _with_whole_paths
+    whole = with_paths(replace(earlier, observed={}), replace(result, observed={}), joint.origin)
+    return replace(whole, observed=result.observed)
+
+
+def _with_whole_paths(earlier: FilterResult, later: FilterResult, origin: Array) -> FilterResult:
+    def join(old: Any, new: Any) -> Any:
+        return jax.tree.map(lambda a, b: jnp.concatenate([take(a, origin), b], 1), old, new)
+
+    old = earlier.state.path_ancestors
+    if old is None:  # 0.1.0 kept the first ancestors only, which are the fewest
+        old = jnp.broadcast_to(earlier.lineage[:, None], (len(origin), len(earlier.history.gess))).astype(np.int32)
+    ancestors = join(old, later.state.path_ancestors)
+    paths = {name: join(earlier.samples[name], later.samples[name]) for name in later.filtered_mean}
+    whole = replace(later, samples={**later.samples, **paths}, state=later.state._replace(path_ancestors=ancestors))
+    return replace(whole, effective_draws={**later.effective_draws, **_effective_draws(whole, (), ancestors)})

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from numpyro_gess._common import Array
 from numpyro_gess.infer.results import History
 from numpyro_gess.infer.runtime import failures
-from numpyro_gess.smc.kernel import Info, take
+from numpyro_gess.smc import genealogy
+from numpyro_gess.smc.kernel import Info, reweighted, take
 
 Collector: TypeAlias = Callable[[Info], Any]
 
@@ -32,6 +33,18 @@ def moments(info: Info) -> tuple[dict[str, Array], dict[str, Array]]:
     return mean, jax.tree.map(lambda x, centre: jnp.sqrt(average((x - centre) ** 2)), values, mean)
 
 
+def variance_term(info: Info) -> Array:
+    """Of the weights that a resampling would use."""
+    guess = info.particles.fresh.log_look_ahead
+    return genealogy.variance_term(
+        info.weights if guess is None else jax.nn.softmax(reweighted(info.log_weights, guess))
+    )
+
+
+def rounding(info: Info) -> Array:
+    return info.particles.fresh.rounding[0]
+
+
 def data(info: Info) -> dict[str, Array]:
     return of_first_particle(info.particles.fresh.observed)
 
@@ -50,16 +63,16 @@ def paths(info: Info) -> tuple[Array, Any]:
 
 
 def trace_back(ancestors: Array, series: Any) -> tuple[Array, Any]:
-    """Each final particle's index at the first step, and its path ``(N, T, ...)`` through ``series``."""
+    """Each final particle's index at each step ``(N, T)``, and its path ``(N, T, ...)`` through ``series``."""
     identity = jnp.arange(ancestors.shape[1], dtype=ancestors.dtype)
 
     def earlier(index: Array, step: Any) -> tuple[Array, Any]:
         parents, values = step
         index = take(parents, index)
-        return index, jax.tree.map(lambda leaf: take(leaf, index), values)
+        return index, (index, jax.tree.map(lambda leaf: take(leaf, index), values))
 
-    origin, kept = jax.lax.scan(earlier, identity, (ancestors.at[-1].set(identity), series), reverse=True)
-    return origin, jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), kept)
+    _, kept = jax.lax.scan(earlier, identity, (ancestors.at[-1].set(identity), series), reverse=True)
+    return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), kept)
 
 
 def of_first_particle(tree: Any) -> Any:

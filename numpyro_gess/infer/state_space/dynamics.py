@@ -32,6 +32,8 @@ class Fresh(NamedTuple):
     output: Any
     terms: dict[str, Array]
     alerts: dict[str, Array]
+    rounding: Array
+    log_look_ahead: Array | None
 
 
 class Statics(NamedTuple):
@@ -77,7 +79,7 @@ class Dynamics:
             initial=lambda key, n: Particles(self.model.carry, self._guide and self._guide.carry, jnp.arange(n)),
             move=self._move,
             log_potential=lambda previous, moved, t: jnp.broadcast_to(total(moved.fresh.terms), (n,)),
-            log_look_ahead=None if look_ahead is None else self._log_look_ahead,
+            log_look_ahead=None if look_ahead is None else lambda moved, t: moved.fresh.log_look_ahead,
         )
 
     def _check(self, given: set[str]) -> None:
@@ -106,7 +108,9 @@ class Dynamics:
             stepped, guide_carry, terms, alerts = self._guided_move(key, particles, t, self._guide, self._follower)
         for name, term in self._first_terms.items():
             terms[name] = terms.get(name, 0) + jnp.where(t == 0, term, 0)
-        fresh = Fresh(stepped.record.values, stepped.record.observed, stepped.output, terms, alerts)
+        record, guess = stepped.record, self._log_look_ahead(stepped.carry, particles.lineage, t)
+        rounding = total(jax.tree.map(lambda errors: errors[0], record.rounding))
+        fresh = Fresh(record.values, record.observed, stepped.output, terms, alerts, jnp.full(self.n, rounding), guess)
         return Particles(stepped.carry, guide_carry, particles.lineage, fresh)
 
     def _guided_move(
@@ -130,11 +134,12 @@ class Dynamics:
         guide_carry = follower.step(guide_key, t, guide_carry, lineage, used, always).carry
         return stepped, guide_carry, terms_of(record, log_q), _narrow_supports(proposal, record)
 
-    def _log_look_ahead(self, moved: Particles, t: Array) -> Array:
-        assert self._look_ahead is not None
+    def _log_look_ahead(self, carry: Any, lineage: Array, t: Array) -> Array | None:
+        if self._look_ahead is None:
+            return None
         last = self.model.length - 1
-        x, axes = self.model.inputs_at(jnp.minimum(t + 1, last), moved.lineage)
-        guess = jax.vmap(self._look_ahead, (0, axes), axis_size=self.n)(moved.carry, x)
+        x, axes = self.model.inputs_at(jnp.minimum(t + 1, last), lineage)
+        guess = jax.vmap(self._look_ahead, (0, axes), axis_size=self.n)(carry, x)
         is_missing = sum(jnp.isnan(leaf).any() for leaf in jax.tree.leaves(x)) > 0
         return jnp.where((t == last) | (is_missing & ~jnp.isfinite(guess).any()), 0, guess)
 

@@ -17,7 +17,8 @@ from numpyro_gess.infer.state_space.dynamics import Dynamics
 from numpyro_gess.infer.state_space.time_loop import run_filter
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree
-from numpyro_gess.smc.resampling import Resampler, resolve_resampler
+from numpyro_gess.smc.genealogy import Genealogy
+from numpyro_gess.smc.resampling import Resampler, noise_of, resolve_resampler
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +118,8 @@ class ParticleFilter(Sampler):
         collecting: dict[str, collectors.Collector] = {
             "history": collectors.history,
             "moments": collectors.moments,
+            "variance terms": collectors.variance_term,
+            "rounding": collectors.rounding,
             "data": collectors.data,
             "alerts": collectors.alerts,
             **({"paths": collectors.paths} if self.keep_paths else {}),
@@ -135,8 +138,9 @@ class ParticleFilter(Sampler):
                 progress.advance_every(job.bar, index * length + t, length * self.num_runs, n, self.num_runs)
 
             start = previous.kernel if previous else kernel.init(run_key, dynamics.feynman_kac, n)
-            filtered = run_filter(steps_key, dynamics, start, criterion, self.resampler, collecting, tick)
-            return assembly.outcome(ending_key, dynamics, previous, criterion, *filtered)
+            genealogy = (previous and previous.genealogy) or Genealogy.start(n)
+            filtered = run_filter(steps_key, dynamics, start, genealogy, criterion, self.resampler, collecting, tick)
+            return assembly.outcome(ending_key, dynamics, previous, criterion, noise_of(self.resampler), *filtered)
 
         return job.map_runs(one_run)
 

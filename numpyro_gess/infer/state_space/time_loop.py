@@ -14,6 +14,7 @@ from numpyro_gess.infer.state_space.collectors import Collector
 from numpyro_gess.infer.state_space.dynamics import Dynamics, Statics
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import CriterionLike
+from numpyro_gess.smc.genealogy import Genealogy, Variances
 from numpyro_gess.smc.resampling import Resampler
 
 
@@ -24,6 +25,9 @@ class FilterState(NamedTuple):
     statics: Statics
     last_ancestors: Array
     last_increment: Array
+    genealogy: Genealogy | None = None
+    variances: Variances | None = None
+    path_ancestors: Array | None = None
 
 
 class LastStep(NamedTuple):
@@ -40,26 +44,28 @@ def run_filter(
     key: Array,
     dynamics: Dynamics,
     state: kernel.State,
+    genealogy: Genealogy,
     criterion: CriterionLike,
     resampler: str | Resampler,
     collectors: Mapping[str, Collector],
     tick: Callable[[Array], None],
-) -> tuple[kernel.State, LastStep, dict[str, Any]]:
+) -> tuple[kernel.State, Genealogy, LastStep, dict[str, Any]]:
     """Move, reweight and perhaps resample, at each time. Also gives what each collector kept."""
 
-    def advance(carried: tuple[kernel.State, LastStep], inputs: tuple[Array, Array]) -> tuple[Any, dict[str, Any]]:
-        (state, _), (key, t) = carried, inputs
+    def advance(carried: tuple[kernel.State, Genealogy, LastStep], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
+        (state, genealogy, _), (key, t) = carried, inputs
         state, info = kernel.step(key, state, dynamics.feynman_kac, t, criterion=criterion, resampler=resampler)
         tick(t)
         moved = info.particles
         last = LastStep(moved.carry, moved.lineage, moved.fresh.values, info.log_weights, info.ancestors)
         state = state._replace(particles=state.particles._replace(fresh=None))
-        return (state, last), {name: collect(info) for name, collect in collectors.items()}
+        genealogy = genealogy.after(info.ancestors, info.resampled)
+        return (state, genealogy, last), {name: collect(info) for name, collect in collectors.items()}
 
     times = jnp.arange(dynamics.model.length)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, state.num_steps + times)
-    (state, last), collected = jax.lax.scan(advance, (state, _blank(dynamics, state)), (keys, times))
-    return state, last, collected
+    carried, collected = jax.lax.scan(advance, (state, genealogy, _blank(dynamics, state)), (keys, times))
+    return *carried, collected
 
 
 def _blank(dynamics: Dynamics, state: kernel.State) -> LastStep:

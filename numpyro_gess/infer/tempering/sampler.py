@@ -1,47 +1,59 @@
-"""Tempered SMC from the prior to the posterior."""
+"""Tempered SMC to the posterior: from the prior, a guide or an earlier posterior."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro.infer import MCMC
 
 from numpyro_gess._common import Array
-from numpyro_gess.draws.counters import Stream
-from numpyro_gess.infer.model import missing, unseen
-from numpyro_gess.infer.model.site_record import Record, total
-from numpyro_gess.infer.model.unconstrained import LatentGaps, Unconstrained
-from numpyro_gess.infer.results import History, SMCResult, criterion_fields
+from numpyro_gess.infer.model import unseen
+from numpyro_gess.infer.model.site_record import Program
+from numpyro_gess.infer.model.unconstrained import LatentGaps
+from numpyro_gess.infer.results import Result, SMCResult
 from numpyro_gess.infer.runtime import failures, memory, progress
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
-from numpyro_gess.smc import kernel, moves
+from numpyro_gess.infer.tempering import paths
+from numpyro_gess.infer.tempering.earlier import Earlier
+from numpyro_gess.infer.tempering.one_run import Run
+from numpyro_gess.infer.tempering.stages import Stages
+from numpyro_gess.smc import moves
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, Criterion, CriterionLike, as_pytree
+from numpyro_gess.smc.mixing import Density
 from numpyro_gess.smc.resampling import Resampler, resolve_resampler
-from numpyro_gess.smc.schedule import first_firing
-
-
-class _Stage(NamedTuple):
-    state: kernel.State
-    temperature: Array
-    tuning: moves.Tuning
-    history: History
 
 
 @dataclass(frozen=True, eq=False)
 class TemperedSMC(Sampler):
-    """Carries particles along prior * likelihood^t from t = 0 to 1, for continuous latents.
+    """Carries particles along prior * likelihood^t from t = 0 to 1, and estimates the evidence.
 
-    Each stage reweights, resamples if ``criterion`` fires, and makes ``num_moves`` MCMC moves in
-    unconstrained space: ``"hmc"`` or ``"random_walk"``, with mass and step size taken from the
-    population. With ``schedule=None`` the next temperature is where the criterion starts to fire, for at
-    most ``max_stages`` stages. A ``schedule`` is an increasing sequence that ends at 1 (a leading 0 is
-    the prior, not a stage). ``batch_size`` particles are evaluated at a time; ``params`` sets ``param``
-    sites. Improper priors and discrete latents are refused by name.
+    Each stage reweights, resamples if ``criterion`` fires, and moves the particles by MCMC in unconstrained space.
+    Discrete latents are summed out, which needs the ``discrete`` extra, and drawn at the end. The path's evidence
+    is blended with a bridge-sampling estimate from the final particles.
+
+    guide, params
+        With a guide the path starts there, and priors may be improper. ``params`` holds the values of ``param``
+        sites, such as ``svi_result.params``.
+    num_particles
+        N. ``samples`` have shape ``(N, ...)``.
+    criterion, resampler
+        When to resample, and how: see :class:`Criterion` and :func:`numpyro_gess.smc.systematic`.
+    schedule, max_stages
+        An increasing sequence of temperatures that ends at 1 (a leading 0 is no stage). With None, the next is
+        where the criterion starts to fire, for at most ``max_stages`` stages.
+    move, num_moves
+        ``"hmc"`` mixes Hamiltonian moves with ones that need no gradient; ``"random_walk"`` is just that.
+        With ``num_moves=None`` each stage moves until the population has mixed.
+    nan_policy
+        "omit" gives a starting draw of NaN likelihood zero weight. Moves never accept such a point.
+    batch_size, num_runs, progress_bar
+        As for :class:`ImportanceSampler`.
 
     >>> import numpyro, numpyro.distributions as dist
     >>> def model(k):
@@ -52,6 +64,7 @@ class TemperedSMC(Sampler):
     """
 
     model: Callable[..., Any]
+    guide: Callable[..., Any] | None = None
     _: KW_ONLY
     num_particles: int
     criterion: CriterionLike = DEFAULT_CRITERION
@@ -61,6 +74,7 @@ class TemperedSMC(Sampler):
     move: Literal["hmc", "random_walk"] = "hmc"
     num_moves: int | None = None
     max_stages: int = 500
+    nan_policy: Literal["raise", "omit"] = "raise"
     params: Mapping[str, Any] | None = None
     num_runs: int = 1
     progress_bar: bool | None = None
@@ -71,7 +85,7 @@ class TemperedSMC(Sampler):
         self._check_settings("num_particles", "batch_size", "num_moves", "max_stages")
         resolve_resampler(self.resampler)
         as_pytree(self.criterion)
-        if self.move not in ("hmc", "random_walk"):
+        if self.move not in moves.MOVES:
             raise ValueError(f"move must be 'hmc' or 'random_walk', got {self.move!r}")
         if self._temperatures is None and isinstance(self.criterion, Criterion):
             share = self.criterion.share(self.num_particles)
@@ -87,10 +101,44 @@ class TemperedSMC(Sampler):
         NaN or all-zero weights raise, as does reaching ``max_stages``. Under ``jit`` or ``vmap`` the
         evidence is NaN or -inf instead, ``failed_step`` holds the stage, and ``history`` keeps its padding.
         """
-        inputs = as_pytree(self.criterion)
-        outcome = self._launch(key, model_args, model_kwargs, inputs, latent_gaps=())
+        return self._run(key, model_args, model_kwargs, None)
+
+    def update(
+        self,
+        earlier: Result | MCMC | Mapping[str, Array],
+        source: Callable[[], Any],
+        key: Array,
+        /,
+        *model_args: Any,
+        **model_kwargs: Any,
+    ) -> SMCResult:
+        """Temper from the posterior of ``source`` to that of the model, for more data or another prior.
+
+        ``earlier`` holds draws from the first: a result, a fitted ``MCMC`` or a dict of arrays ``(M, ...)``.
+        ``source`` is its model with the data bound, and ``model_args`` hold all the data, old and new. Latents
+        that only the model has start from their prior. The log-evidence is that of ``earlier`` (0 for draws that
+        carry none) plus the log of the ratio of the two models' evidences.
+
+        >>> import numpyro, numpyro.distributions as dist
+        >>> def model(n, k):
+        ...     numpyro.sample("k", dist.Binomial(n, numpyro.sample("p", dist.Uniform())), obs=k)
+        >>> draws = {"p": np.random.default_rng(0).beta(3, 8, 20_000)}  # the posterior after 2 of 9
+        >>> sampler = TemperedSMC(model, num_particles=20_000)
+        >>> later = sampler.update(draws, lambda: model(9, 2), jax.random.key(0), 99, 20)
+        >>> round(float(later.log_evidence), 1)  # log(1/100) - log(1/10)
+        -2.3
+        """
+        if not callable(source):
+            raise TypeError(f"source must be a model with its data bound, such as partial(model, data); got {source!r}")
+        start = Earlier.read(earlier)
+        return start.continued_by(self._run(key, model_args, model_kwargs, start, source))
+
+    def _run(self, key: Array, args: tuple, kwargs: dict, earlier: Earlier | None, source: Any = None) -> SMCResult:
+        inputs = as_pytree(self.criterion), earlier and (earlier.draws, earlier.log_weights)
+        launch = partial(self._launch, key, args, kwargs, inputs, source=source)
+        outcome = launch(latent_gaps=())
         if self._failed_run(outcome) is not None and (gaps := self._gaps_to_move(outcome)):
-            outcome = self._launch(key, model_args, model_kwargs, inputs, latent_gaps=gaps)
+            outcome = launch(latent_gaps=gaps)
         result = self._settle(outcome)
         if isinstance(result.num_steps, jax.core.Tracer):
             return result
@@ -114,110 +162,34 @@ class TemperedSMC(Sampler):
         is_noisy, gaps, _ = jax.tree.map(lambda x: np.asarray(x if self.num_runs == 1 else x[0]), outcome.extra)
         return tuple((name, tuple(np.flatnonzero(at).tolist())) for name, at in gaps.items() if is_noisy and at.any())
 
-    def _sample(self, job: Job, *, latent_gaps: LatentGaps = (), **options: Any) -> Outcome:
-        criterion, n = job.inputs, self.num_particles
-        model = Unconstrained(job.model, job.key, latent_gaps)
-        size = memory.size_of(model.shapes.values) * n * (self.num_runs + 4)
+    def _sample(self, job: Job, *, latent_gaps: LatentGaps = (), source: Any = None, **options: Any) -> Outcome:
+        (criterion, earlier), n, fixed = job.inputs, self.num_particles, self._temperatures
+        memory.require_memory(32 * n * self.num_runs, f"{n * self.num_runs:,} particles", "use fewer")
+        path: paths.Path
+        if earlier:
+            path = paths.FromEarlier(
+                job.model, Program(source, (), {}, job.model.params), job.key, latent_gaps, *earlier
+            )
+        elif job.guide:
+            path = paths.from_guide(job.model, job.guide, self.guide, self.params, job.key, latent_gaps, n, self._each)
+        else:
+            path = paths.FromPrior(job.model, job.key, latent_gaps)
+        size = memory.size_of(path.model.shapes.values) * n * (self.num_runs + 8)
         memory.require_memory(size, f"{n * self.num_runs:,} particles", "use fewer")
 
-        def one_run(key: Array, index: Array) -> Outcome:
-            start_key, run_key, noise_key = jax.random.split(key, 3)
-            positions, num_gaps = self._each(
-                lambda i: (model.position_of(record := model.draw(start_key, i)), record.num_gaps), jnp.arange(n)
-            )
-            fewest, first = jax.tree.map(jnp.min, num_gaps), model.draw(start_key, 0)
-            is_noisy = jax.vmap(lambda i: unseen.reaches_density(partial(model.read, positions[i]), noise_key, i))(
-                jnp.arange(min(n, 64))
-            ).any()
+        def stages_on(density: Density, has_gradient: bool) -> Stages:
+            kinds = moves.MOVES[self.move] if has_gradient or self.move != "hmc" else moves.WITHOUT_GRADIENTS
+            limit, tick = self.max_stages if fixed is None else len(fixed), partial(progress.advance, job.bar)
+            return Stages(density, criterion, self.resampler, fixed, limit, kinds, self.num_moves, tick)
 
-            def checked(record: Record) -> Record:
-                terms = missing.unless_computed(record.log_likelihood, record.num_gaps, fewest)
-                return record._replace(log_likelihood=jax.tree.map(lambda x: jnp.where(is_noisy, np.nan, x), terms))
+        run = Run(path, n, self._each, self.nan_policy == "omit", stages_on)
+        return job.map_runs(lambda key, index: run(key))
 
-            last = self._stages(run_key, positions, lambda x: checked(model.record_at(x)), criterion, job.bar)
-            state, (positions, lineage) = last.state, last.state.particles
-            samples, terms = self._each(
-                lambda i: ((r := checked(model.read(positions[i], Stream(noise_key, i)))).values, r.log_likelihood),
-                jnp.arange(n),
-            )
-            stalled = (state.failed_step < 0) & (last.temperature < 1)
-            log_evidence = jnp.where(stalled, np.nan, state.log_evidence)
-            result = SMCResult(
-                samples=samples,
-                log_weights=state.log_weights + log_evidence,
-                log_evidence=log_evidence,
-                observed=first.observed,
-                method="tempering",
-                dependence="genealogy",
-                cures=("more particles", "smaller steps in temperature"),
-                history=last.history,
-                lineage=lineage,
-                failed_step=jnp.where(stalled, state.num_steps, state.failed_step),
-                num_steps=state.num_steps,
-                **criterion_fields(criterion, n),
-            )
-            extra = (is_noisy, first.gaps, dict.fromkeys(model.hidden_noise))
-            return Outcome(result, failures.site_faults(terms), unseen.empty_sites(first.gaps), extra)
-
-        return job.map_runs(one_run)
-
-    def _each(self, fn: Callable[[Array], Any], rows: Array) -> Any:
-        return jax.lax.map(fn, rows, batch_size=min(self.batch_size or len(rows), len(rows)))
-
-    def _stages(
-        self, key: Array, positions: Array, record_at: Callable[[Array], Record], criterion: Any, bar: Array | None
-    ) -> _Stage:
-        (n, dimension), fixed = positions.shape, self._temperatures
-        limit = self.max_stages if fixed is None else len(fixed)
-
-        def potential(position: Array, temperature: Array) -> Array:
-            record = record_at(position)
-            log_prior = total(record.log_prior) + total(record.log_jacobian)
-            return -(log_prior + temperature * total(record.log_likelihood))
-
-        def advance(stage: _Stage) -> _Stage:
-            state, index = stage.state, stage.state.num_steps
-            resample_key, move_key = jax.random.split(jax.random.fold_in(key, index))
-            log_likelihood = self._each(lambda x: total(record_at(x).log_likelihood), state.particles[0])
-            if fixed is None:
-                temperature = first_firing(criterion, state.log_weights, log_likelihood, stage.temperature)
-            else:
-                temperature = jnp.asarray(fixed)[index]
-            state, info = kernel.update(
-                resample_key,
-                state,
-                (temperature - stage.temperature) * log_likelihood,
-                criterion=criterion,
-                resampler=self.resampler,
-                force=(temperature < 1) & (fixed is None),  # the search has decided; rounding must not undo it
-            )
-            positions, lineage = state.particles
-            moved, tuning, acceptance = moves.mutate(
-                move_key,
-                positions,
-                state.log_weights,
-                lambda position: potential(position, temperature),
-                stage.tuning,
-                move=self.move,
-                num_moves=self.num_moves or moves.default_num_moves(self.move, dimension),
-                batch_size=self.batch_size,
-            )
-            moved = jnp.where(state.failed_step < 0, moved, positions)  # keep the culprits for the error
-            progress.advance(bar, temperature - stage.temperature)
-            entry = History(
-                info.gess, info.resampled, info.log_evidence_increment, info.num_unique, temperature, acceptance
-            )
-            history = jax.tree.map(lambda column, value: column.at[index].set(value), stage.history, entry)
-            return _Stage(state._replace(particles=(moved, lineage)), temperature, tuning, history)
-
-        def unfinished(stage: _Stage) -> Array:
-            return (stage.temperature < 1) & (stage.state.failed_step < 0) & (stage.state.num_steps < limit)
-
-        padding = History(np.nan, False, 0.0, np.int32(n), 1.0, np.nan)
-        blank = jax.tree.map(lambda value: jnp.full(limit, value, jnp.result_type(value)), padding)
-        start = kernel.start((positions, jnp.arange(n)), n)
-        first = _Stage(start, jnp.zeros(()), moves.initial_tuning(self.move, dimension), blank)
-        return jax.lax.while_loop(unfinished, advance, first)
+    def _each(self, fn: Callable[[Any], Any], rows: Any) -> Any:
+        count = len(jax.tree.leaves(rows)[0])
+        if self.batch_size is None or self.batch_size >= count:
+            return jax.vmap(fn)(rows)
+        return jax.lax.map(fn, rows, batch_size=self.batch_size)
 
     def _failure(self, outcome: Outcome, where: str) -> ValueError:
         result, (is_noisy, gaps, hidden_noise) = outcome.result, outcome.extra
@@ -225,7 +197,7 @@ class TemperedSMC(Sampler):
             why = "which tempering cannot move; make them latent sites, or use ImportanceSampler or ParticleFilter"
             return unseen.refusal(list(hidden_noise), {} if hidden_noise else gaps, why)
         if result.failed_step < result.num_steps:
-            return failures.failure(outcome.faults, f" at stage {result.failed_step}{where}")
+            return failures.failure(outcome.faults, f" at stage {result.failed_step}{where}", can_omit=True)
         return ValueError(
             f"tempering stopped at its limit of max_stages={self.max_stages}{where}, at temperature "
             f"{result.history.temperature[-1]:.3g}; raise max_stages or lower the criterion's threshold"

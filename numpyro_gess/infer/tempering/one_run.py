@@ -1,0 +1,147 @@
+"""One run of tempering: from a path's first draws to a result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_gess._common import Array
+from numpyro_gess.draws.counters import Stream
+from numpyro_gess.infer.model import missing, rounding, unseen
+from numpyro_gess.infer.model.site_record import total
+from numpyro_gess.infer.model.traced import trace
+from numpyro_gess.infer.results import SMCResult, criterion_fields, unnormalised
+from numpyro_gess.infer.runtime import failures
+from numpyro_gess.infer.runtime.harness import Outcome
+from numpyro_gess.infer.tempering import evidence
+from numpyro_gess.infer.tempering.paths import Each, Path
+from numpyro_gess.infer.tempering.stages import Stage, Stages
+from numpyro_gess.smc.mixing import Density
+from numpyro_gess.smc.moves import Population
+
+
+class Noise(NamedTuple):
+    """Whether the density depends on random draws that are no latents, and where those may come from."""
+
+    is_noisy: Array
+    gaps: dict[str, Array]
+    hidden: dict[str, None]
+
+
+class _Point(NamedTuple):
+    log_base: Array
+    terms: dict[str, Array]
+    num_gaps: dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Run:
+    """``stages_on(density, has_gradient)`` sets up the loop."""
+
+    path: Path
+    n: int
+    each: Each
+    omits_nan: bool
+    stages_on: Callable[[Density, bool], Stages]
+
+    def __call__(self, key: Array) -> Outcome:
+        start_key, stages_key, bridge_key, noise_key = jax.random.split(key, 4)
+        model, start = self.path.model, self.path.start(start_key, self.n, self.each)
+        point_at = trace(self._point, start.positions[0])
+        points = self.each(point_at, start.positions)
+        fewest = jax.tree.map(jnp.min, points.num_gaps)
+        few = start.positions[:: -(-self.n // 32)]
+        is_noisy = jax.vmap(lambda x, i: unseen.reaches_density(partial(model.read, x), noise_key, i))(
+            few, jnp.arange(len(few))
+        ).any()
+        is_noisy |= start.is_noisy
+
+        terms = {
+            name: jnp.where(start.inside, term, -np.inf)
+            for name, term in missing.unless_computed(points.terms, points.num_gaps, fewest).items()
+        }
+        terms, has_nan = failures.without_nan(terms) if self.omits_nan else (terms, jnp.asarray(False))
+        log_ratio = jnp.where(is_noisy, np.nan, jnp.where(start.inside, total(terms), -np.inf))
+        density, has_gradient = self._density(point_at, fewest, start.positions[0])
+        stages = self.stages_on(density, has_gradient)
+        last = stages.run(stages_key, Population(start.positions, points.log_base, log_ratio))
+
+        families, (population, lineage) = last.genealogy.families(), last.state.particles
+        estimate, signals = evidence.along_the_path(last, start.families), {}
+        if self.path.is_normalised:
+            second = evidence.by_bridge(bridge_key, last, density, jnp.vstack([families, lineage]))
+            estimate, signals = evidence.blended(estimate, second)
+        heaviest = population.positions[jnp.argmax(last.state.log_weights)]
+        typical = model.read(heaviest, None)
+        signals |= {
+            "memory": last.tally.memory,
+            "drift": jnp.maximum(abs(last.tally.drift) - 3 * jnp.sqrt(last.tally.drift_variance), 0),
+            "rounding_error": rounding.total_error(total(typical.rounding), total(typical.log_likelihood)),
+            "narrow_support": failures.any_applies(start.alerts),
+            "num_nan": has_nan.sum(),
+            "num_evaluations": last.tally.evaluations,
+        }
+        samples = self.each(
+            lambda row: model.values_at(row[0], Stream(noise_key, row[1])), (population.positions, jnp.arange(self.n))
+        )
+        result = _result(
+            last, estimate, stages, samples=samples, observed=typical.observed, families=families, signals=signals
+        )
+        alerts = jax.tree.map(failures.first_alert, start.alerts) | unseen.empty_sites(typical.gaps)
+        noise = Noise(is_noisy, typical.gaps, dict.fromkeys(model.hidden_noise))
+        return Outcome(result, failures.site_faults(terms), alerts, noise)
+
+    def _point(self, position: Array) -> _Point:
+        record = self.path.model.record_at(position)
+        return _Point(*self.path.split(position, record), record.num_gaps)
+
+    def _density(self, point_at: Callable[[Array], _Point], fewest: Any, example: Array) -> tuple[Density, bool]:
+        """Also whether JAX can differentiate it. A point of NaN density is one that no move accepts."""
+
+        def particle(position: Array) -> Population:
+            point = point_at(position)
+            return Population(
+                position, point.log_base, total(missing.unless_computed(point.terms, point.num_gaps, fewest))
+            )
+
+        def tempered(position: Array, temperature: Array) -> tuple[Array, Population]:
+            return (found := particle(position)).log_density(temperature), found
+
+        try:
+            gradient = trace(jax.grad(tempered, has_aux=True), example, jnp.ones(()))
+        except (ValueError, NotImplementedError):  # a while_loop or a callback has no reverse derivative
+            gradient = None
+
+        def with_gradient(positions: Array, temperature: Array) -> tuple[Population, Array]:
+            assert gradient is not None
+            return self.each(lambda position: gradient(position, temperature)[::-1], positions)
+
+        return Density(partial(self.each, particle), with_gradient), gradient is not None
+
+
+def _result(last: Stage, estimate: evidence.Estimate, stages: Stages, **fields: Any) -> SMCResult:
+    state = last.state
+    stalled = (state.failed_step < 0) & (last.temperature < 1)
+    log_evidence = jnp.where(stalled, np.nan, estimate.log)
+    correction = jnp.nan_to_num(estimate.log - state.log_evidence)
+    increments = last.history.log_evidence_increment.at[state.num_steps - 1].add(correction)
+    return SMCResult(
+        log_weights=unnormalised(state.log_weights, log_evidence),
+        log_evidence=log_evidence,
+        log_evidence_se=jnp.sqrt(estimate.variance),
+        method="tempering",
+        dependence="genealogy",
+        cures=("more particles", "smaller steps in temperature"),
+        history=replace(last.history, log_evidence_increment=increments),
+        lineage=state.particles[1],
+        failed_step=jnp.where(stalled, state.num_steps, state.failed_step),
+        num_steps=state.num_steps,
+        **criterion_fields(stages.criterion, len(state.log_weights)),
+        **fields,
+    )

@@ -1,0 +1,176 @@
+"""Moving a population until it has forgotten where it started."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_gess._common import Array
+from numpyro_gess.smc.chart import CrossChart, cross_fit
+from numpyro_gess.smc.moves import Move, Population, Target
+
+_MIXED, _MIXED_AT_THE_END = 0.2, 0.03  # the correlation with the start that is left, beyond its noise
+_PROGRESS = (
+    0.04  # a round that forgets less has met something that these moves cannot cross, such as a gap between modes
+)
+_MOST_ROUNDS = 12
+
+
+class Density(NamedTuple):
+    """``at(positions)`` gives the population; ``with_gradient(positions, t)`` adds the gradient of its log-density."""
+
+    at: Callable[[Array], Population]
+    with_gradient: Callable[[Array, Array], tuple[Population, Array]]
+
+
+class Tuning(NamedTuple):
+    """Each move's size and its progress per unit of cost, and the population's last usable standard deviations."""
+
+    sizes: Array
+    efficiencies: Array
+    sd: Array
+
+    @classmethod
+    def start(cls, moves: Sequence[Move], dimension: int) -> Tuning:
+        return cls(
+            jnp.array([move.initial_size(dimension) for move in moves]), jnp.ones(len(moves)), jnp.ones(dimension)
+        )
+
+
+class Mixing(NamedTuple):
+    """``memory`` is the largest correlation of a coordinate, or of the log-ratio, with its value before the moves."""
+
+    population: Population
+    tuning: Tuning
+    uses: Array
+    accepted: Array
+    evaluations: Array
+    memory: Array
+
+    @property
+    def acceptance_rate(self) -> Array:
+        return jnp.minimum(self.accepted / self.uses.sum(), 1)
+
+
+def mix(
+    key: Array,
+    start: Population,
+    log_weights: Array,
+    density: Density,
+    temperature: Array,
+    tuning: Tuning,
+    moves: Sequence[Move],
+    num_moves: int | None,
+) -> Mixing:
+    """Make ``num_moves`` moves, or as many as it takes to mix, in rounds that each fit a new chart.
+
+    Every move is tried once, and then used in proportion to what it achieves for its cost.
+    """
+    dimension = start.positions.shape[1]
+    weights = jax.nn.softmax(log_weights)
+    noise = jnp.sqrt(2 * np.log(2 * dimension + 2) * jnp.sum(weights**2))
+    mixed = jnp.where(temperature < 1, _MIXED, _MIXED_AT_THE_END) + jnp.minimum(1.2 * noise, 0.25)
+    round_length = 8 if len(moves) > 1 else 8 + 2 * dimension  # a random walk takes O(dimension) steps
+
+    def wants_more(state: Mixing) -> Array:
+        made = state.uses.sum()
+        return made < num_moves if num_moves else (made < len(moves)) | (state.memory > mixed)
+
+    def one_round(carried: tuple[Mixing, Array, Array]) -> tuple[Mixing, Array, Array]:
+        state, rounds, _ = carried
+        chart, sd = cross_fit(state.population.positions, weights, state.tuning.sd)
+        origin = _features(chart.to_standard(start.positions), start, weights)
+
+        def one_move(state: Mixing) -> Mixing:
+            move_key = jax.random.fold_in(key, state.uses.sum())
+            state, z = _metropolis(move_key, state, weights, chart, density, temperature, moves)
+            return state._replace(memory=jnp.max(weights @ (origin * _features(z, state.population, weights))))
+
+        after = jax.lax.while_loop(
+            lambda state: wants_more(state) & (state.uses.sum() < (rounds + 1) * round_length),
+            one_move,
+            state._replace(tuning=state.tuning._replace(sd=sd)),
+        )
+        return after, rounds + 1, state.memory - after.memory
+
+    def another_round(carried: tuple[Mixing, Array, Array]) -> Array:
+        state, rounds, progress = carried
+        is_worth_it = (rounds < _MOST_ROUNDS) & (progress > jnp.where(temperature < 1, _PROGRESS, _PROGRESS / 4))
+        return wants_more(state) & (is_worth_it | bool(num_moves))
+
+    zero, one = jnp.zeros(()), jnp.ones(())
+    first = Mixing(start, tuning, jnp.zeros(len(moves), int), zero, jnp.zeros((), int), one)
+    return jax.lax.while_loop(another_round, one_round, (first, jnp.zeros((), int), one))[0]
+
+
+def _metropolis(
+    key: Array,
+    state: Mixing,
+    weights: Array,
+    chart: CrossChart,
+    density: Density,
+    temperature: Array,
+    moves: Sequence[Move],
+) -> tuple[Mixing, Array]:
+    current, (sizes, efficiencies, sd) = state.population, state.tuning
+    z = chart.to_standard(current.positions)
+    rounded, log_det = chart.to_positions(z)
+    target = _in_chart(chart, current.positions - rounded, density, temperature)
+
+    choice = jnp.argmax(jnp.where(state.uses == 0, np.inf, efficiencies / state.uses))
+    propose_key, accept_key = jax.random.split(key)
+    proposal = jax.lax.switch(choice, [partial(move.propose, propose_key, z, target) for move in moves], sizes[choice])
+    before = jnp.nan_to_num(current.log_density(temperature) + log_det, nan=-np.inf, neginf=-np.inf)
+    chance = jnp.exp(jnp.minimum(proposal.log_density - before + proposal.log_correction, 0))
+    chance = jnp.where(jnp.isfinite(proposal.log_density), jnp.nan_to_num(chance), 0)
+    accepted = jax.random.uniform(accept_key, chance.shape) < chance
+    population, moved = jax.tree.map(
+        lambda new, old: jnp.where(accepted, new.T, old.T).T, (proposal.population, proposal.z), (current, z)
+    )
+
+    rate, aim, cost = weights @ chance, *jnp.array([(move.acceptance, move.cost) for move in moves])[choice]
+    jump = weights @ jnp.minimum(jnp.nan_to_num(jnp.mean((moved - z) ** 2, 1)), 4)
+    tuning = Tuning(
+        sizes.at[choice].set(jnp.clip(sizes[choice] * jnp.exp(1.5 * (rate - aim)), 1e-6, 2.5)),
+        efficiencies.at[choice].set(jump / (cost * proposal.evaluations)),
+        sd,
+    )
+    totals = state.uses.at[choice].add(1), state.accepted + rate, state.evaluations + proposal.evaluations
+    return Mixing(population, tuning, *totals, state.memory), moved
+
+
+def _in_chart(chart: CrossChart, rounding: Array, density: Density, temperature: Array) -> Target:
+    """``rounding`` is what a trip through the chart and back takes from each position."""
+
+    def at(z: Array) -> tuple[Population, Array]:
+        positions, log_det = chart.to_positions(z)
+        population = density.at(positions + rounding)
+        return population, population.log_density(temperature) + log_det
+
+    def with_gradient(z: Array) -> tuple[tuple[Population, Array], Array]:
+        (positions, log_det), pull_back = jax.vjp(chart.to_positions, z)
+        population, gradient = density.with_gradient(positions + rounding, temperature)
+        return (population, population.log_density(temperature) + log_det), *pull_back(
+            (gradient, jnp.ones_like(log_det))
+        )
+
+    return Target(at, with_gradient)
+
+
+def _features(z: Array, population: Population, weights: Array) -> Array:
+    """The coordinates and the log-ratio, standardised with their outliers drawn in."""
+
+    def standardised(columns: Array) -> Array:
+        columns = jnp.where(jnp.isfinite(columns) & (weights[:, None] > 0), columns, 0)
+        residuals = columns - columns[jnp.argmax(weights)]
+        residuals -= weights @ residuals
+        return jnp.nan_to_num(residuals / (weights @ abs(residuals)))
+
+    tamed = jnp.tanh(standardised(jnp.concatenate([z, population.log_ratio[:, None]], 1)) / 4)
+    tamed -= weights @ tamed
+    return jnp.nan_to_num(tamed / jnp.sqrt(weights @ tamed**2))

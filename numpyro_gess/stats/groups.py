@@ -1,0 +1,86 @@
+"""A result as labelled groups. docs/arviz.md describes them."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from numpyro_gess.stats import arviz_compat
+
+SCHEMA = 1
+DRAW_DIMS = ("chain", "draw")
+
+
+def is_result(data: Any) -> bool:
+    """Results live a floor above, so they are known by their fields."""
+    return all(hasattr(type(data), name) for name in ("to_arviz", "resample", "method"))
+
+
+def result_groups(result: Any, coords: Mapping | None = None, dims: Mapping | None = None) -> dict[str, xr.Dataset]:
+    """Every group of a result but the resampled ``posterior``. They share its memory."""
+    weighted = as_dataset(by_run(result, result.samples), DRAW_DIMS, coords, dims)
+    weights_name = "log_weights"
+    while weights_name in weighted:  # a model may have a site of that name
+        weights_name += "_"
+    weighted[weights_name] = DRAW_DIMS, by_run(result, result.log_weights)
+    attrs = {"method": result.method, "dependence": result.dependence or "unknown", "cures": json.dumps(result.cures)}
+    groups = {
+        "weighted_posterior": _with_index(weighted, DRAW_DIMS).assign_attrs(attrs, log_weights_name=weights_name),
+        "run_stats": _run_stats(result),
+    }
+    if result.observed:
+        groups["observed_data"] = as_dataset(jax.tree.map(np.atleast_1d, result.observed), (), coords, dims)
+    if result.effective_draws:
+        groups["effective_draws"] = as_dataset(by_run(result, result.effective_draws), ("chain",), coords, dims)
+    if hasattr(result, "history"):
+        stats = as_dataset(by_run(result, dict(result.history)), ("chain", "step"), None, None)
+        stats["lineage"] = DRAW_DIMS, by_run(result, result.lineage)
+        for name in ("log_evidence", "threshold", "num_steps", "failed_step"):
+            stats[name] = "chain", by_run(result, getattr(result, name))
+        groups["smc_stats"] = _with_index(stats, DRAW_DIMS).assign_attrs(measure=result.measure)
+    for name in ("filtered_mean", "filtered_sd"):
+        if moments := getattr(result, name, None):
+            step_dims = {site: names[1:] if result.has_paths else names for site, names in (dims or {}).items()}
+            groups[name] = as_dataset(by_run(result, moments), ("chain", "step"), coords, step_dims)
+    return groups
+
+
+def _run_stats(result: Any) -> xr.Dataset:
+    runs = np.shape(result.log_weights)[:-1]
+    numbers = {"log_evidence": result.log_evidence, "log_evidence_se": result.log_evidence_se, **result.signals}
+    stats = xr.Dataset({name: ("chain", np.broadcast_to(x, runs).reshape(-1)) for name, x in numbers.items()})
+    if result.families is not None:
+        stats["families"] = ("chain", "level", "draw"), by_run(result, result.families)
+    return _with_index(stats, stats.dims)
+
+
+def by_run(result: Any, tree: Any) -> Any:
+    single = np.ndim(result.log_weights) == 1
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[None] if single else np.asarray(leaf), tree)
+
+
+def as_dataset(
+    sites: Mapping[str, Any], leading: tuple[str, ...], coords: Mapping | None, dims: Mapping | None
+) -> xr.Dataset:
+    variables = {}
+    for path, values in jax.tree.leaves_with_path(dict(sites)):  # a deterministic site may be a pytree
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if name in leading:
+            raise ValueError(f"the site {name!r} has the name of an ArviZ dimension; rename it")
+        named, extra = list((dims or {}).get(name, ())), values.ndim - len(leading)
+        if len(named) > extra:
+            raise ValueError(f"dims gives {name!r} the dimensions {named}, but it has {extra}")
+        variables[name] = (*leading, *named, *(f"{name}_dim_{i}" for i in range(len(named), extra))), values
+    dataset = xr.Dataset(variables)
+    dataset = dataset.assign_coords({dim: labels for dim, labels in (coords or {}).items() if dim in dataset.dims})
+    return _with_index(dataset, dataset.dims)
+
+
+def _with_index(dataset: xr.Dataset, dims: Any) -> xr.Dataset:
+    origin = arviz_compat.setting_if_loaded("data.index_origin", 0)
+    return dataset.assign_coords({d: np.arange(dataset.sizes[d]) + origin for d in dims if d not in dataset.coords})

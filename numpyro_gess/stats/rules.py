@@ -1,0 +1,171 @@
+"""The rules of the verdict. Each reads what a sample holds, and is silent where that is absent.
+
+docs/diagnostics.md gives their grounds, and benchmarks/calibration.py their record.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from numpyro_gess.measures.evaluate import array_gess
+from numpyro_gess.stats import runs, tails
+from numpyro_gess.stats.sample import WeightedSample
+from numpyro_gess.stats.selection import row_labels
+
+Verdict = Literal["reliable", "doubtful", "unreliable"]
+
+_TOO_FEW, _FEW = 10, 100
+_MOST_ROWS_NAMED = 6
+_ANY_PROPOSAL = ("a proposal with heavier tails or a closer fit",)
+_MORE_MOVES = ("a larger num_moves, or None to move until mixed", "a parametrisation without funnels")
+
+
+class Finding(NamedTuple):
+    severity: Verdict
+    problem: str
+    advice: tuple[str, ...] = ()
+
+
+def _by_size(size: float, few: float = _FEW) -> Verdict:
+    return "unreliable" if size < _TOO_FEW else "doubtful" if size < few else "reliable"
+
+
+def _cures(sample: WeightedSample, *, more_draws: bool = True) -> tuple[str, ...]:
+    own = sample.cures or _ANY_PROPOSAL
+    return ("more draws", *own) if more_draws and sample.dependence != "genealogy" else own
+
+
+def weights(sample: WeightedSample) -> Iterator[Finding]:
+    log_weights, k_hat = sample.log_weights, sample.pareto_k
+    is_flat, cures = tails.is_flat_on_top(log_weights), _cures(sample, more_draws=not k_hat > 0.7)
+    if k_hat > tails.limit_for(int(np.sum(log_weights > -np.inf))):
+        if is_flat:
+            yield Finding("reliable", "The largest weights are equal up to rounding, so k-hat does not apply.")
+        else:
+            problem = "The weights' tail is too heavy, so estimates and every G-ESS may change with the next draw."
+            yield Finding("unreliable", problem, cures)
+    kish = float(array_gess(log_weights))
+    if kish < _FEW:
+        yield Finding(_by_size(kish), f"The weights are worth about {kish:.0f} draws.", cures)
+    elif math.isnan(k_hat) and not is_flat and np.sum(log_weights == 0) < _TOO_FEW:
+        yield Finding("doubtful", "The weights' tail could not be fitted.", cures)
+
+
+def dependence(sample: WeightedSample) -> Iterator[Finding]:
+    if sample.dependence == "genealogy" and not sample.group("smc_stats"):
+        yield Finding("doubtful", "These are SMC weights without their history.", ("passing the whole result",))
+    elif sample.dependence not in ("independent", "serial", "genealogy"):
+        problem = "The result does not say how its draws depend on each other, so they have no error bars."
+        yield Finding("doubtful", problem, ("setting its dependence, or from_samples for independent draws",))
+    elif not sample.has_errors:
+        problem = "Too few first ancestors are left to check the variables, and the result records no later ones."
+        yield Finding("doubtful", problem, ("running the sampler again",))
+
+
+def variables(sample: WeightedSample) -> Iterator[Finding]:
+    labels, rows = [], [np.empty((0, 3))]
+    for name, variable in sample.draws.data_vars.items() if sample.draws is not None else ():
+        if variable.dtype.kind in "fiub" and set(sample.dims) <= set(variable.dims):
+            labels += row_labels(variable, sample.dims)
+            rows.append(sample.errors_of(str(name)))
+    _, ess, k_hat = np.vstack(rows).T
+    if (few := ess < _FEW).any() and (least := np.nanmin(ess)) < 0.9 * float(array_gess(sample.log_weights)):
+        problem = f"{_rows(labels, few)} on few draws: ess_mean is as low as {least:.0f}."
+        is_worn = bool(sample.group("effective_draws"))
+        cure = ("TemperedSMC for static sites and early states, which resampling wears down",) if is_worn else ()
+        yield Finding(_by_size(least), problem, (*_cures(sample), *cure))
+    limit = tails.limit_for(sample.w.size)
+    if (heavy := k_hat > limit + _chance_excess(sample.w.size, len(labels))).any() and not sample.pareto_k > limit:
+        problem = f"{_rows(labels, heavy)} on a heavy tail: pareto_k_mean is up to {np.nanmax(k_hat):.2f}."
+        yield Finding("doubtful", problem, ("quoting intervals, or the mean of a transformed variable",))
+
+
+def _chance_excess(draws: int, rows: int) -> float:
+    """How far the largest of several k-hats may lie above their true value by chance."""
+    return math.sqrt(2 * math.log(max(rows, 1)) / max(min(draws / 5, 3 * draws**0.5), 1)) * 1.5
+
+
+def _rows(labels: list[str], flagged: np.ndarray) -> str:
+    names = [labels[i] for i in np.flatnonzero(flagged)]
+    if len(names) == 1:
+        return f"The mean of {names[0]} rests"
+    if len(names) > _MOST_ROWS_NAMED:
+        return f"The means of {len(names)} rows ({', '.join(names[: _MOST_ROWS_NAMED - 1])}, ..., {names[-1]}) rest"
+    return f"The means of {', '.join(names)} rest"
+
+
+def evidence(sample: WeightedSample) -> Iterator[Finding]:
+    if (pooled := runs.pooled_evidence(sample)) and pooled.error > 0.4:
+        problem = f"The log-evidence is uncertain by {pooled.error:.1f}, and more likely too low than too high."
+        yield Finding("unreliable" if pooled.error > 1 else "doubtful", problem, _cures(sample))
+    gap, error = sample.signal("evidence_gap"), sample.signal("evidence_gap_se")
+    if gap.size and gap.size == error.size and (worst := np.max(abs(gap) * (abs(gap) > 3.5 * error))) > 0.3:
+        problem = f"Two estimates of the log-evidence differ by {worst:.1f}, so the particles lagged or lost mass."
+        yield Finding("unreliable" if worst > 3 else "doubtful", problem, (*_MORE_MOVES, "more particles"))
+
+
+def steps(sample: WeightedSample) -> Iterator[Finding]:
+    if "gess" not in (history := sample.group("smc_stats")):
+        return
+    lowest = history["gess"].min("chain")
+    if (collapsed := int((lowest < _TOO_FEW).sum())) > 0:
+        problem = (
+            f"At {collapsed} of {lowest.size} steps the G-ESS fell below {_TOO_FEW} before resampling; "
+            "the evidence, and estimates at those steps, rest on a few particles."
+        )
+        # New states let a filter recover. Along a path of temperatures, what is lost stays lost.
+        yield Finding("unreliable" if "temperature" in history else "doubtful", problem, _cures(sample))
+
+
+def moves(sample: WeightedSample) -> Iterator[Finding]:
+    history = sample.group("smc_stats")
+    if "acceptance_rate" in history and (stuck := int((history["acceptance_rate"].min("chain") < 0.01).sum())):
+        problem = f"At {stuck} stages hardly any move was accepted."
+        yield Finding("unreliable", problem, ("checking that each prior's sample() draws from its log_prob()",))
+    if (drift := abs(sample.signal("drift")).max(initial=0)) > 1:
+        problem = f"The moves did not reach equilibrium: the log-likelihood was still drifting ({drift:.1f} sd)."
+        yield Finding("doubtful", problem, _MORE_MOVES)
+    if (memory := sample.signal("memory").max(initial=0)) > 0.6:
+        problem = f"The last moves did not mix: the particles kept a correlation of {memory:.2f} with their start."
+        yield Finding("doubtful", problem, _MORE_MOVES)
+    if "acceptance_rate" in history and not sample.signal("memory").size:
+        problem = "The result does not record whether its moves mixed."
+        yield Finding("doubtful", problem, ("running the sampler again",))
+
+
+def several_runs(sample: WeightedSample) -> Iterator[Finding]:
+    count, dead = sample.shares.size, runs.dead_runs(sample)
+    if count < 2:
+        return
+    if dead:
+        listed = ", ".join(map(str, dead[:10])) + (", ..." if len(dead) > 10 else "")
+        problem = f"{len(dead)} of {count} runs lost all their weight ({listed}); they count as an evidence of 0."
+        yield Finding("doubtful", problem, _cures(sample))
+    carrying = 1 / (sample.shares @ sample.shares)
+    if carrying < 0.6 * (count - len(dead)) and sample.cures:
+        problem = f"The runs disagree on the evidence, so about {carrying:.1f} of {count} carry the pooled weight."
+        yield Finding("doubtful", problem, _cures(sample))
+
+
+def model(sample: WeightedSample) -> Iterator[Finding]:
+    if (error := sample.signal("rounding_error").max(initial=0)) > 0.3:
+        problem = f"Rounding may put the log-density off by {error:.2g}, which no number of draws will mend."
+        cures = ("numpyro.enable_x64()", "centring and scaling the data")
+        yield Finding("unreliable" if error > 1 else "doubtful", problem, cures)
+    if sample.signal("narrow_support").any():
+        problem = "The proposal leaves out part of the prior's support."
+        yield Finding("doubtful", problem, ("a proposal on the whole support",))
+    if sample.signal("doubtful_start").any():
+        problem = "The result that this one continues was itself not reliable."
+        yield Finding("doubtful", problem, ("running on all the data at once",))
+    if count := int(sample.signal("num_nan").sum()):
+        is_common = count > 0.2 * sample.log_weights.size
+        problem = f"{count} of {sample.log_weights.size} draws had a NaN likelihood, and were given zero weight."
+        yield Finding("doubtful", problem, ("finding where it is NaN",)) if is_common else Finding("reliable", problem)
+
+
+RULES = (weights, dependence, model, several_runs, steps, moves, evidence, variables)

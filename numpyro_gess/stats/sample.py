@@ -1,0 +1,141 @@
+"""One set of weighted draws, with everything that a table and a verdict share computed once."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Hashable, Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from numpyro_gess.stats import errors, tails, weighted
+from numpyro_gess.stats.errors import FEWEST_GROUPS, Partition
+from numpyro_gess.stats.selection import row_blocks
+from numpyro_gess.stats.sources import Source
+
+
+class WeightedSample:
+    """The weights of ``source`` pooled over ``dims``, and the ``draws`` that go with them, if any do."""
+
+    def __init__(self, source: Source, dims: tuple[Hashable, ...], draws: xr.Dataset | None) -> None:
+        self.source, self.dims, self.draws = source, dims, draws
+        log_weights = source.log_vector(dims)
+        self.log_weights = log_weights - log_weights.max()
+        scaled = np.exp(self.log_weights)
+        self._alive = scaled > 0
+        self.scaled = scaled[self._alive]
+        self.w = self.scaled / self.scaled.sum()
+        attrs = source.groups[source.group].attrs if source.groups else {}
+        self.dependence: str = attrs.get("dependence", "independent")
+        self.cures: tuple[str, ...] = tuple(json.loads(attrs.get("cures", "[]")))
+        self._errors: dict[str, np.ndarray] = {}
+
+    def group(self, name: str) -> Mapping[Any, xr.DataArray]:
+        """Another group of the container, cut to the chains of these weights; empty if there is none."""
+        dataset, weights = self.source.groups.get(name), self.source.weights
+        if dataset is None or "chain" not in weights.coords or "chain" not in dataset.dims:
+            return {}
+        return dataset.sel(chain=np.unique(weights["chain"]))
+
+    def signal(self, name: str) -> np.ndarray:
+        """A number that the sampler reported for each run; none if it did not."""
+        stats = self.group("run_stats")
+        values = np.asarray(stats[name], float) if name in stats else np.empty(0)
+        return values[~np.isnan(values)]
+
+    @cached_property
+    def pareto_k(self) -> float:
+        """Smoothing hides a heavy tail without curing it, so smoothed weights keep the k-hat that they had."""
+        before = self.signal("pareto_k_before_smoothing")
+        return float(before.max()) if before.size else tails.pareto_k(self.log_weights)
+
+    @cached_property
+    def runs(self) -> np.ndarray:
+        """For each draw of non-zero weight, the place of its run in ``group(...)``."""
+        weights = self.source.weights
+        if "chain" not in weights.coords:
+            return np.zeros(self.w.size, int)
+        return np.searchsorted(np.unique(weights["chain"]), self._per_draw(weights["chain"]))
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """Of the weight, by run."""
+        weights = self.source.weights
+        return np.bincount(self.runs, self.w, np.unique(weights["chain"]).size if "chain" in weights.coords else 1)
+
+    @cached_property
+    def families(self) -> list[Partition]:
+        """The groups of related draws that the sampler reported, finest first."""
+        stats = self.group("run_stats")
+        levels = stats["families"].transpose("level", ...) if "families" in stats else ()
+        return [self._within_runs(labels.drop_vars("level", errors="ignore")) for labels in levels]
+
+    @cached_property
+    def partitions(self) -> list[Partition]:
+        found = list(self.families)
+        if "lineage" in (history := self.group("smc_stats")):
+            found.append(self._within_runs(history["lineage"]))
+        if self.dependence == "serial":  # batch means, at several lengths
+            position = np.flatnonzero(self._alive)
+            lengths = [4**power for power in range(1, 15) if 4**power <= self._alive.size / 2]
+            found += [Partition.by(position // length, self.w) for length in lengths]
+        if self.dependence != "independent" and self.shares.size > 1:
+            found.append(Partition.by(self.runs, self.w))
+        return found
+
+    @cached_property
+    def has_errors(self) -> bool:
+        """Without their recent families, particles show their dependence only while many first ancestors are left."""
+        if self.dependence == "genealogy" and not self.families:
+            return any(partition.effective_size >= FEWEST_GROUPS for partition in self.partitions)
+        return self.dependence in ("independent", "serial", "genealogy")
+
+    def rows(self, name: str) -> Iterator[np.ndarray]:
+        """A variable's scalars over the draws of non-zero weight, a block of rows at a time."""
+        assert self.draws is not None
+        for block in row_blocks(self.draws[name], self.dims):
+            yield block if self._alive.all() else block.compress(self._alive, axis=1)
+
+    def errors_of(self, name: str) -> np.ndarray:
+        """For each scalar of a variable, a row of ``mcse_mean``, ``ess_mean`` and ``pareto_k_mean``."""
+        if name not in self._errors:
+            with np.errstate(all="ignore"):
+                sd, error, ess, k_hat = np.hstack([np.empty((4, 0)), *map(self._errors_of_block, self.rows(name))])
+                if (most := self._most_effective_draws(name)) is not None:
+                    error, ess = np.where(most < 2, np.nan, np.maximum(error, sd**2 / most)), np.fmin(ess, most)
+            if not self.has_errors:
+                error, ess = np.full((2, len(sd)), np.nan)
+            self._errors[name] = np.column_stack([np.sqrt(error), ess, k_hat])
+        return self._errors[name]
+
+    def _errors_of_block(self, rows: np.ndarray) -> np.ndarray:
+        _, sd, residuals = weighted.moments(rows, self.w)
+        if self.partitions:
+            error = errors.of_dependent(residuals, self.w, self.partitions)
+            ess = np.maximum(sd**2 / error, 1)
+        else:
+            error, ess = errors.of_independent(residuals, self.w)
+        return np.stack([sd, error, ess, np.where(sd > 0, tails.pareto_k_of_rows(rows * self.scaled), math.nan)])
+
+    def _most_effective_draws(self, name: str) -> np.ndarray | None:
+        """Particles that share an ancestor share its values, so these are worth no more than the ancestors."""
+        assert self.draws is not None
+        counts, variable = self.group("effective_draws"), self.draws[name]
+        if name not in counts:
+            return None
+        own = [dim for dim in variable.dims if dim not in self.dims]
+        picks = {dim: variable[dim] for dim in counts[name].dims if dim != "chain"}
+        by_run = counts[name].sel(picks).transpose("chain", *own).values.reshape(self.shares.size, -1)
+        has_weight = self.shares > 0
+        return 1 / (self.shares[has_weight] ** 2 @ (1 / by_run[has_weight]))
+
+    def _within_runs(self, labels: xr.DataArray) -> Partition:
+        weights = self.source.weights
+        own = self._per_draw(labels.sel(chain=weights["chain"], draw=weights["draw"])).astype(np.int64)
+        return Partition.by(self.runs * (own.max() + 1) + own, self.w)
+
+    def _per_draw(self, values: xr.DataArray) -> np.ndarray:
+        return values.broadcast_like(self.source.weights).transpose(*self.dims, ...).values.ravel()[self._alive]
