@@ -44,7 +44,7 @@ def run(options, shapes=tuple(itertools.product([20, 200, 5000], [2, 10, 30])), 
         data, start = (*simulate(rows, columns, seed), prior_sd), time.perf_counter()
         result = sampler.run(jax.random.key(seed), *data)
         seconds, error = time.perf_counter() - start, float(result.log_evidence) - exact_log_evidence(*data)
-        gap = f"{result.signals['evidence_gap']:.2f} +- {result.signals['evidence_gap_se']:.2f}"
+        gap = f"{result.signals['evidence_gap']:.2f}"
         print(
             f"| {rows} | {columns} | {prior_sd:g} | {error:.3f} | {result.log_evidence_se:.3f} | {gap} "
             f"| {result.num_steps} | {seconds:.1f} | {ng.diagnose(result).verdict} |",

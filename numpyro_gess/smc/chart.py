@@ -24,7 +24,7 @@ _PRICE_OF_A_PARAMETER = 1.5  # in log-likelihood; Akaike's 1, and more for parti
 class Chart(NamedTuple):
     """x[order] = centre + root (offset + exp(log_scale(z[0])) z), for rows x and z of shape ``(N, D)``.
 
-    ``root`` and its ``inverse`` are lower triangular ``(D, D)``, or diagonals ``(D,)``.
+    ``root`` and its ``inverse`` are ``(D, D)``, or diagonals ``(D,)``, and ``log_det`` is that of ``root``.
     """
 
     order: Array
@@ -34,15 +34,13 @@ class Chart(NamedTuple):
     offset: Array
     curves: Array
     span: Array
+    log_det: Array
 
     def to_positions(self, z: Array) -> tuple[Array, Array]:
         """Also the log of the map's Jacobian determinant."""
         log_scale = _basis(z[:, 0], self.span) @ self.curves
         x = self.centre + _apply(self.root, self.offset + jnp.exp(log_scale) * z)
-        diagonal = self.root if self.root.ndim == 1 else jnp.diagonal(self.root)
-        return jnp.zeros_like(x).at[:, self.order].set(x, unique_indices=True), log_scale.sum(1) + jnp.log(
-            diagonal
-        ).sum()
+        return jnp.zeros_like(x).at[:, self.order].set(x, unique_indices=True), log_scale.sum(1) + self.log_det
 
     def to_standard(self, x: Array) -> Array:
         residuals = _apply(self.inverse, x[:, self.order] - self.centre) - self.offset
@@ -63,6 +61,12 @@ class CrossChart(NamedTuple):
 
     halves: Chart
 
+    @property
+    def is_funnel(self) -> Array:
+        """Whether some coordinate's scale changes much with the first."""
+        log_scales = _basis(jnp.array([-1.0, 1.0]), self.halves.span[0]) @ self.halves.curves
+        return jnp.max(abs(log_scales[:, 1] - log_scales[:, 0])) > 0.25
+
     def to_positions(self, z: Array) -> tuple[Array, Array]:
         x, log_det = jax.vmap(Chart.to_positions)(self.halves, _halved(z))
         return _rejoined(x, len(z)), _rejoined(log_det, len(z))
@@ -76,46 +80,57 @@ class CrossChart(NamedTuple):
 
 def cross_fit(positions: Array, weights: Array, fallback: Array) -> tuple[CrossChart, Array]:
     """Also the standard deviations, which are ``fallback`` where the population has collapsed."""
-    sd, order = _survey(positions, weights, fallback)
-    fit_half = jax.vmap(lambda x, w: _fit(x, jnp.where(w.sum() > 0, w, 1), order, sd))
+    sd, order, widening = _survey(positions, weights, fallback)
+    fit_half = jax.vmap(lambda x, w: _fit(x, jnp.where(w.sum() > 0, w, 1), order, widening, sd))
     return CrossChart(fit_half(_halved(positions)[::-1], _halved(weights)[::-1])), sd
 
 
+def blank_chart(positions: Array) -> CrossChart:
+    """Zeros in the shapes of ``cross_fit``'s chart, for a loop to start with."""
+    n, dimension = positions.shape
+    root = (dimension,) * (2 if _is_dense(n + n % 2, dimension) else 1)
+    shapes = (dimension,), root, root, (dimension,), (2 + len(_KNOTS), dimension), (2,), ()
+    return CrossChart(Chart(jnp.zeros((2, dimension), int), *(jnp.zeros((2, *shape)) for shape in shapes)))
+
+
 def fit(positions: Array, weights: Array) -> Chart:
-    sd, order = _survey(positions, weights, jnp.ones(positions.shape[1]))
-    return _fit(positions, weights, order, sd)
+    sd, order, widening = _survey(positions, weights, jnp.ones(positions.shape[1]))
+    return _fit(positions, weights, order, widening, sd)
 
 
-def _survey(positions: Array, weights: Array, fallback: Array) -> tuple[Array, Array]:
-    """The standard deviations, and an order that starts with the best predictor of the others' spread."""
+def _survey(positions: Array, weights: Array, fallback: Array) -> tuple[Array, Array, Array]:
+    """The standard deviations; an order that starts with the best predictor of the others' spread; and its sign."""
     w = weights / weights.sum()
     _, sd, standard = _standardised(positions, w, fallback)
     index = jnp.arange(len(sd))
     if not _is_dense(*positions.shape):
-        return sd, index
+        return sd, index, jnp.ones(())
     spreads = _standardised(jnp.log(abs(standard) + 1e-3), w, jnp.ones_like(sd))[2]
     correlations = jnp.fill_diagonal((w[:, None] * standard).T @ spreads, 0, inplace=False)
     first = jnp.argmax(jnp.sum(correlations**2, 1))
-    return sd, index.at[first].set(0).at[0].set(first)
+    return sd, index.at[first].set(0).at[0].set(first), jnp.sign(correlations[first].sum())
 
 
-def _fit(positions: Array, weights: Array, order: Array, fallback: Array) -> Chart:
+def _fit(positions: Array, weights: Array, order: Array, widening: Array, fallback: Array) -> Chart:
     """Each row of the triangular map is the best of three: on its own, regressed, or regressed with a moving scale."""
     x, w = positions[:, order], weights / weights.sum()
     n, dimension = x.shape
     mean, sd, standard = _standardised(x, w, fallback[order])
     flat = jnp.zeros((2 + len(_KNOTS), dimension))
-    span = jnp.stack([standard[:, 0].min() - 0.5, standard[:, 0].max() + 0.5])
-    if dimension == 1 or not _is_dense(2 * n, dimension):
-        return Chart(order, mean, sd, 1 / sd, jnp.zeros(dimension), flat, span)
+    span = jnp.stack([standard[:, 0].min() - 2, standard[:, 0].max() + 1])
+    if not _is_dense(2 * n, dimension):
+        return Chart(order, mean, sd, 1 / sd, jnp.zeros(dimension), flat, span, jnp.log(sd).sum())
 
     basis = _basis(standard[:, 0], span)
-    precisions = w * jnp.exp(-2 * _common_log_scale(x, w, standard[:, 0], basis))
+    turn, unturn, turn_log_det = _funnel_axes(standard, w, widening * standard[:, 0] < -0.7)
+    precisions = w * jnp.exp(-2 * _common_log_scale(standard @ turn.T, w, standard[:, 0], basis))
     precisions /= precisions.sum()
     # The narrow end of a funnel fixes its axis most precisely, so the centre is weighted towards it.
     centre = _mean(x, precisions).at[0].set(mean[0])
-    centred = jnp.where(w[:, None] > 0, x - centre, 0)
-    inverses, offsets = jax.vmap(_regress, (None, 0))(centred, jnp.stack([w, precisions]))
+    turn, unturn, turn_log_det = turn / sd, sd[:, None] * unturn, turn_log_det - jnp.log(sd).sum()
+    centred = jnp.where(w[:, None] > 0, x - centre, 0) @ turn.T
+    mean, sd, _ = _standardised(centred, w, jnp.ones(dimension))
+    inverses, offsets = jax.vmap(_regress, (None, 0, 0))(centred, jnp.stack([w, precisions]), jnp.array([False, True]))
     residuals = centred @ inverses[1].T - offsets[1]
     curves = _log_scale_curves(residuals, w, basis)
 
@@ -132,9 +147,31 @@ def _fit(positions: Array, weights: Array, order: Array, fallback: Array) -> Cha
     inverse = shrinkage[:, None] * jax.lax.select_n(
         jnp.broadcast_to(choice[:, None], inverses.shape[1:]), jnp.diag(1 / sd), *inverses
     )
-    offset = shrinkage * jax.lax.select_n(choice, (mean - centre) / sd, *offsets)
-    root = solve_triangular(inverse, jnp.eye(dimension), lower=True)
-    return Chart(order, centre, root, inverse, offset, jnp.where(choice == 2, curves, 0), span)
+    offset = shrinkage * jax.lax.select_n(choice, mean / sd, *offsets)
+    root = unturn @ solve_triangular(inverse, jnp.eye(dimension), lower=True)
+    log_det = -turn_log_det - jnp.log(jnp.diagonal(inverse)).sum()
+    return Chart(order, centre, root, inverse @ turn, offset, jnp.where(choice == 2, curves, 0), span, log_det)
+
+
+def _funnel_axes(x: Array, w: Array, is_narrow: Array) -> tuple[Array, Array, Array]:
+    """A map to the directions that narrow least, up to those that narrow most; its inverse; its log-determinant.
+
+    It is the identity unless some directions narrow far more than others, as when data fix only some of them.
+    """
+    others, identity = x[:, 1:], jnp.eye(x.shape[1])
+    narrow = w * is_narrow
+    whitening, _ = _regress(others, w, jnp.asarray(False))
+    white = others @ whitening.T
+    residuals = white - _mean(white, narrow / narrow.sum())
+    shrinkages, axes = jnp.linalg.eigh((narrow[:, None] * residuals).T @ residuals / narrow.sum())
+    count = narrow.sum() ** 2 / jnp.sum(narrow**2) / 2  # half, for copies
+    chance = ((1 + (ratio := jnp.sqrt(others.shape[1] / count))) / (1 - ratio)) ** 2
+    is_uneven = (ratio < 1) & (shrinkages[-1] > chance * shrinkages[0]) & jnp.isfinite(whitening).all()
+    axes = axes[:, ::-1]
+    turn = identity.at[1:, 1:].set(axes.T @ whitening)
+    unturn = identity.at[1:, 1:].set(solve_triangular(whitening, axes, lower=True))
+    log_det = jnp.log(jnp.diagonal(whitening)).sum()
+    return jnp.where(is_uneven, turn, identity), jnp.where(is_uneven, unturn, identity), jnp.where(is_uneven, log_det, 0)
 
 
 def _common_log_scale(x: Array, w: Array, first: Array, basis: Array) -> Array:
@@ -158,9 +195,11 @@ def _log_scale_curves(residuals: Array, w: Array, basis: Array) -> Array:
     return curves.at[0].add(jnp.log(w @ jnp.exp(2 * jnp.minimum(logs - basis @ curves, 3))) / 2)
 
 
-def _regress(x: Array, w: Array) -> tuple[Array, Array]:
+def _regress(x: Array, w: Array, ignores_first: Array) -> tuple[Array, Array]:
     """A and b such that the rows of A x - b are the standardised residuals of each column on the earlier ones."""
     design = jnp.sqrt(w)[:, None] * jnp.concatenate([jnp.ones((len(x), 1)), x], 1)
+    # To ignore a column, it is moved to a row of its own.
+    design = jnp.vstack([design.at[:, 1].multiply(~ignores_first), jnp.zeros(design.shape[1]).at[1].set(ignores_first)])
     factor = jnp.linalg.qr(design, mode="r")  # a covariance matrix would square the condition number
     whitening = solve_triangular(factor.T * jnp.sign(jnp.diagonal(factor)), jnp.eye(len(factor)), lower=True)
     return whitening[1:, 1:], -whitening[1:, 0]
@@ -185,7 +224,7 @@ def _basis(first: Array, span: Array) -> Array:
 
 
 def _is_dense(n: int, dimension: int) -> bool:
-    return n >= 4 * dimension + 20
+    return dimension > 1 and n >= 4 * dimension + 20
 
 
 def _apply(matrix: Array, rows: Array) -> Array:

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array
-from numpyro_gess.smc.chart import CrossChart, cross_fit
+from numpyro_gess.smc.chart import CrossChart, blank_chart, cross_fit
 from numpyro_gess.smc.moves import Move, Population, Target
 
 _MIXED, _MIXED_AT_THE_END = 0.2, 0.03  # the correlation with the start that is left, beyond its noise
 _PROGRESS = (
     0.04  # a round that forgets less has met something that these moves cannot cross, such as a gap between modes
 )
-_MOST_ROUNDS = 12
+_CHANCE_SHIFT, _CALM_ROUNDS_AT_THE_END = 3.0, 3
+_MOST_ROUNDS = 40
 
 
 class Density(NamedTuple):
@@ -51,6 +52,8 @@ class Mixing(NamedTuple):
     accepted: Array
     evaluations: Array
     memory: Array
+    is_drifting: Array
+    chart: CrossChart
 
     @property
     def acceptance_rate(self) -> Array:
@@ -77,35 +80,64 @@ def mix(
     mixed = jnp.where(temperature < 1, _MIXED, _MIXED_AT_THE_END) + jnp.minimum(1.2 * noise, 0.25)
     round_length = 8 if len(moves) > 1 else 8 + 2 * dimension  # a random walk takes O(dimension) steps
 
-    def wants_more(state: Mixing) -> Array:
-        made = state.uses.sum()
-        return made < num_moves if num_moves else (made < len(moves)) | (state.memory > mixed)
+    calm_rounds_needed = jnp.where(temperature < 1, 1, _CALM_ROUNDS_AT_THE_END)
 
-    def one_round(carried: tuple[Mixing, Array, Array]) -> tuple[Mixing, Array, Array]:
-        state, rounds, _ = carried
+    def one_round(previous: _Round) -> _Round:
+        state, made_before = previous.state, previous.state.uses.sum()
         chart, sd = cross_fit(state.population.positions, weights, state.tuning.sd)
         origin = _features(chart.to_standard(start.positions), start, weights)
+        fewest = jnp.where(chart.is_funnel, round_length, len(moves))
 
         def one_move(state: Mixing) -> Mixing:
-            move_key = jax.random.fold_in(key, state.uses.sum())
-            state, z = _metropolis(move_key, state, weights, chart, density, temperature, moves)
+            move_key, uses = jax.random.fold_in(key, state.uses.sum()), state.uses - previous.state.uses
+            choice = jnp.argmax(jnp.where(uses == 0, np.inf, state.tuning.efficiencies / uses))
+            state, z = _metropolis(move_key, state, weights, chart, density, temperature, moves, choice)
             return state._replace(memory=jnp.max(weights @ (origin * _features(z, state.population, weights))))
 
-        after = jax.lax.while_loop(
-            lambda state: wants_more(state) & (state.uses.sum() < (rounds + 1) * round_length),
-            one_move,
-            state._replace(tuning=state.tuning._replace(sd=sd)),
-        )
-        return after, rounds + 1, state.memory - after.memory
+        def another_move(state: Mixing) -> Array:
+            made = state.uses.sum() - made_before
+            is_wanted = state.uses.sum() < num_moves if num_moves else (made < fewest) | (state.memory > mixed)
+            return is_wanted & (made < round_length)
 
-    def another_round(carried: tuple[Mixing, Array, Array]) -> Array:
-        state, rounds, progress = carried
-        is_worth_it = (rounds < _MOST_ROUNDS) & (progress > jnp.where(temperature < 1, _PROGRESS, _PROGRESS / 4))
-        return wants_more(state) & (is_worth_it | bool(num_moves))
+        after = jax.lax.while_loop(another_move, one_move, state._replace(tuning=state.tuning._replace(sd=sd)))
+        is_calm = _shift(state.population, after.population, weights, chart) < _CHANCE_SHIFT
+        calm = jnp.where(is_calm, previous.calm + 1, 0)
+        return _Round(after._replace(is_drifting=~is_calm), previous.count + 1, calm, state.memory - after.memory)
 
-    zero, one = jnp.zeros(()), jnp.ones(())
-    first = Mixing(start, tuning, jnp.zeros(len(moves), int), zero, jnp.zeros((), int), one)
-    return jax.lax.while_loop(another_round, one_round, (first, jnp.zeros((), int), one))[0]
+    def another_round(latest: _Round) -> Array:
+        if num_moves:
+            return latest.state.uses.sum() < num_moves
+        is_forgetting = (latest.state.memory > mixed) & (latest.progress > _PROGRESS)
+        return (latest.count < _MOST_ROUNDS) & (is_forgetting | (latest.calm < calm_rounds_needed))
+
+    zero, one, none = jnp.zeros(()), jnp.ones(()), jnp.zeros((), int)
+    first = Mixing(start, tuning, jnp.zeros(len(moves), int), zero, none, one, jnp.asarray(False), blank_chart(start.positions))
+    return jax.lax.while_loop(another_round, one_round, _Round(first, none, none, one)).state
+
+
+class _Round(NamedTuple):
+    """``calm`` counts the latest rounds in a row that did not shift the population; ``progress`` is memory lost."""
+
+    state: Mixing
+    count: Array
+    calm: Array
+    progress: Array
+
+
+def _shift(before: Population, after: Population, weights: Array, chart: CrossChart) -> Array:
+    """The largest change, in standard errors, in the mean log-ratio or in the first coordinate's centre and tails."""
+
+    def watched(population: Population) -> Array:
+        first = population.positions[:, chart.halves.order[0, 0]]
+        columns = jnp.stack([population.log_ratio, first], 1)
+        return jnp.where((weights[:, None] > 0) & jnp.isfinite(columns), columns, 0)
+
+    old, new = watched(before), watched(after)
+    centre = old[jnp.argmax(weights)] + weights @ (old - old[jnp.argmax(weights)])
+    old, new = ((x - centre) / (weights @ abs(old - centre)) for x in (old, new))
+    old, new = (jnp.hstack([x, jnp.maximum(x - 2, 0), jnp.minimum(x + 2, 0)]) for x in (old, new))
+    changes = weights[:, None] * (new - old)
+    return jnp.max(jnp.nan_to_num(abs(changes.sum(0)) / jnp.linalg.norm(changes, axis=0)))
 
 
 def _metropolis(
@@ -116,13 +148,13 @@ def _metropolis(
     density: Density,
     temperature: Array,
     moves: Sequence[Move],
+    choice: Array,
 ) -> tuple[Mixing, Array]:
     current, (sizes, efficiencies, sd) = state.population, state.tuning
     z = chart.to_standard(current.positions)
     rounded, log_det = chart.to_positions(z)
     target = _in_chart(chart, current.positions - rounded, density, temperature)
 
-    choice = jnp.argmax(jnp.where(state.uses == 0, np.inf, efficiencies / state.uses))
     propose_key, accept_key = jax.random.split(key)
     proposal = jax.lax.switch(choice, [partial(move.propose, propose_key, z, target) for move in moves], sizes[choice])
     before = jnp.nan_to_num(current.log_density(temperature) + log_det, nan=-np.inf, neginf=-np.inf)
@@ -141,7 +173,7 @@ def _metropolis(
         sd,
     )
     totals = state.uses.at[choice].add(1), state.accepted + rate, state.evaluations + proposal.evaluations
-    return Mixing(population, tuning, *totals, state.memory), moved
+    return Mixing(population, tuning, *totals, state.memory, state.is_drifting, chart), moved
 
 
 def _in_chart(chart: CrossChart, rounding: Array, density: Density, temperature: Array) -> Target:
@@ -159,7 +191,7 @@ def _in_chart(chart: CrossChart, rounding: Array, density: Density, temperature:
             (gradient, jnp.ones_like(log_det))
         )
 
-    return Target(at, with_gradient)
+    return Target(at, with_gradient, chart.is_funnel)
 
 
 def _features(z: Array, population: Population, weights: Array) -> Array:

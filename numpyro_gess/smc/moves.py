@@ -32,10 +32,12 @@ class Target(NamedTuple):
     """The density to move on, in standard coordinates z of shape ``(N, D)``.
 
     ``at(z)`` gives the population there and its log-density; ``with_gradient(z)`` gives that pair and the gradient.
+    In a funnel, the first coordinate sets the scale of the others.
     """
 
     at: Callable[[Array], tuple[Population, Array]]
     with_gradient: Callable[[Array], tuple[tuple[Population, Array], Array]]
+    is_funnel: Array
 
 
 class Proposal(NamedTuple):
@@ -87,7 +89,10 @@ class Hamiltonian:
 
 
 class CrankNicolson:
-    """Shrinks towards the centre and adds noise, with no gradient. At size 1 it draws afresh from the chart."""
+    """Shrinks towards the centre and adds noise, with no gradient. At size 1 it draws afresh from the chart.
+
+    In a funnel, half of the particles slide along its axis instead, which fills a neck that no Gaussian reaches.
+    """
 
     acceptance, cost = 0.3, 1.0
 
@@ -95,10 +100,14 @@ class CrankNicolson:
         return 2.0
 
     def propose(self, key: Array, z: Array, target: Target, size: Array) -> Proposal:
-        noise, steps = _noise_and_sizes(key, z, size, share_of_leaps=0.15)
+        noise_key, slide_key = jax.random.split(key)
+        noise, steps = _noise_and_sizes(noise_key, z, size, share_of_leaps=0.15)
         steps = jnp.minimum(steps, 1)
         end = jnp.sqrt(1 - steps**2) * z + steps * noise
-        return Proposal(end, *target.at(end), jnp.sum(end**2 - z**2, 1) / 2, jnp.asarray(1))
+        slides = target.is_funnel & jax.random.bernoulli(slide_key, 0.5, steps.shape)
+        end = jnp.where(slides, z.at[:, 0].add(1.5 * noise[:, 0]), end)
+        log_correction = jnp.where(slides[:, 0], 0, jnp.sum(end**2 - z**2, 1) / 2)
+        return Proposal(end, *target.at(end), log_correction, jnp.asarray(1))
 
 
 class RandomWalk:

@@ -67,26 +67,22 @@ def dependence(sample: WeightedSample) -> Iterator[Finding]:
 
 
 def variables(sample: WeightedSample) -> Iterator[Finding]:
-    labels, rows = [], [np.empty((0, 3))]
+    labels, rows = [], [np.empty((0, 4))]
     for name, variable in sample.draws.data_vars.items() if sample.draws is not None else ():
         if variable.dtype.kind in "fiub" and set(sample.dims) <= set(variable.dims):
             labels += row_labels(variable, sample.dims)
             rows.append(sample.errors_of(str(name)))
-    _, ess, k_hat = np.vstack(rows).T
+    _, ess, k_hat, contributors = np.vstack(rows).T
     if (few := ess < _FEW).any() and (least := np.nanmin(ess)) < 0.9 * float(array_gess(sample.log_weights)):
         problem = f"{_rows(labels, few)} on few draws: ess_mean is as low as {least:.0f}."
         is_worn = bool(sample.group("effective_draws"))
         cure = ("TemperedSMC for static sites and early states, which resampling wears down",) if is_worn else ()
         yield Finding(_by_size(least), problem, (*_cures(sample), *cure))
     limit = tails.limit_for(sample.w.size)
-    if (heavy := k_hat > limit + _chance_excess(sample.w.size, len(labels))).any() and not sample.pareto_k > limit:
-        problem = f"{_rows(labels, heavy)} on a heavy tail: pareto_k_mean is up to {np.nanmax(k_hat):.2f}."
+    # Among many rows some k-hat is high by chance. In a tail that matters, a few draws also make up the variance.
+    if (heavy := (k_hat > limit) & (contributors < _TOO_FEW)).any() and not sample.pareto_k > limit:
+        problem = f"{_rows(labels, heavy)} on a heavy tail: pareto_k_mean is up to {k_hat[heavy].max():.2f}."
         yield Finding("doubtful", problem, ("quoting intervals, or the mean of a transformed variable",))
-
-
-def _chance_excess(draws: int, rows: int) -> float:
-    """How far the largest of several k-hats may lie above their true value by chance."""
-    return math.sqrt(2 * math.log(max(rows, 1)) / max(min(draws / 5, 3 * draws**0.5), 1)) * 1.5
 
 
 def _rows(labels: list[str], flagged: np.ndarray) -> str:
@@ -102,10 +98,13 @@ def evidence(sample: WeightedSample) -> Iterator[Finding]:
     if (pooled := runs.pooled_evidence(sample)) and pooled.error > 0.4:
         problem = f"The log-evidence is uncertain by {pooled.error:.1f}, and more likely too low than too high."
         yield Finding("unreliable" if pooled.error > 1 else "doubtful", problem, _cures(sample))
-    gap, error = sample.signal("evidence_gap"), sample.signal("evidence_gap_se")
-    if gap.size and gap.size == error.size and (worst := np.max(abs(gap) * (abs(gap) > 3.5 * error))) > 0.3:
-        problem = f"Two estimates of the log-evidence differ by {worst:.1f}, so the particles lagged or lost mass."
-        yield Finding("unreliable" if worst > 3 else "doubtful", problem, (*_MORE_MOVES, "more particles"))
+    gaps = abs(sample.signal("evidence_gap"))
+    if (excess := sample.signal("unexplained_gap").max(initial=0)) > 0.15:
+        problem = f"Two estimates of the log-evidence differ by {gaps.max():.1f}, so the particles lagged or lost mass."
+        yield Finding("unreliable" if excess > 2 else "doubtful", problem, (*_MORE_MOVES, "more particles"))
+    elif gaps.max(initial=0) > 0.5:
+        problem = f"The path's own log-evidence was off by {gaps.max():.1f}; the final particles give the better one."
+        yield Finding("reliable", problem)
 
 
 def steps(sample: WeightedSample) -> Iterator[Finding]:
@@ -126,7 +125,8 @@ def moves(sample: WeightedSample) -> Iterator[Finding]:
     if "acceptance_rate" in history and (stuck := int((history["acceptance_rate"].min("chain") < 0.01).sum())):
         problem = f"At {stuck} stages hardly any move was accepted."
         yield Finding("unreliable", problem, ("checking that each prior's sample() draws from its log_prob()",))
-    if (drift := abs(sample.signal("drift")).max(initial=0)) > 1:
+    has_second_estimate = bool(sample.signal("evidence_gap").size)
+    if (drift := sample.signal("drift").max(initial=0)) > 0.3 and not has_second_estimate:
         problem = f"The moves did not reach equilibrium: the log-likelihood was still drifting ({drift:.1f} sd)."
         yield Finding("doubtful", problem, _MORE_MOVES)
     if (memory := sample.signal("memory").max(initial=0)) > 0.6:

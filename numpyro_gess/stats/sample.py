@@ -100,15 +100,17 @@ class WeightedSample:
             yield block if self._alive.all() else block.compress(self._alive, axis=1)
 
     def errors_of(self, name: str) -> np.ndarray:
-        """For each scalar of a variable, a row of ``mcse_mean``, ``ess_mean`` and ``pareto_k_mean``."""
+        """For each scalar of a variable, a row of ``mcse_mean``, ``ess_mean``, ``pareto_k_mean``, and the effective
+        number of draws that make up its squared error.
+        """
         if name not in self._errors:
             with np.errstate(all="ignore"):
-                sd, error, ess, k_hat = np.hstack([np.empty((4, 0)), *map(self._errors_of_block, self.rows(name))])
+                sd, error, ess, *tail = np.hstack([np.empty((5, 0)), *map(self._errors_of_block, self.rows(name))])
                 if (most := self._most_effective_draws(name)) is not None:
                     error, ess = np.where(most < 2, np.nan, np.maximum(error, sd**2 / most)), np.fmin(ess, most)
             if not self.has_errors:
                 error, ess = np.full((2, len(sd)), np.nan)
-            self._errors[name] = np.column_stack([np.sqrt(error), ess, k_hat])
+            self._errors[name] = np.column_stack([np.sqrt(error), ess, *tail])
         return self._errors[name]
 
     def _errors_of_block(self, rows: np.ndarray) -> np.ndarray:
@@ -118,7 +120,8 @@ class WeightedSample:
             ess = np.maximum(sd**2 / error, 1)
         else:
             error, ess = errors.of_independent(residuals, self.w)
-        return np.stack([sd, error, ess, np.where(sd > 0, tails.pareto_k_of_rows(rows * self.scaled), math.nan)])
+        k_hat, squares = np.where(sd > 0, tails.pareto_k_of_rows(rows * self.scaled), math.nan), (residuals * self.w) ** 2
+        return np.stack([sd, error, ess, k_hat, squares.sum(1) ** 2 / np.einsum("ij,ij->i", squares, squares)])
 
     def _most_effective_draws(self, name: str) -> np.ndarray | None:
         """Particles that share an ancestor share its values, so these are worth no more than the ancestors."""

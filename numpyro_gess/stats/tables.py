@@ -89,7 +89,7 @@ def tabulate(
     for name in select_variables([str(name) for name in sample.draws.data_vars], var_names, filter_vars):
         labels += row_labels(sample.draws[name], sample.dims)
         parts = [] if kind == "diagnostics" else [np.vstack([np.empty((0, 4)), *map(stats_of, sample.rows(name))])]
-        parts += [] if kind == "stats" else [sample.errors_of(name)]
+        parts += [] if kind == "stats" else [sample.errors_of(name)[:, :3]]
         blocks.append(np.hstack(parts))
     return pd.DataFrame(np.vstack(blocks), labels, columns)
 

@@ -76,7 +76,7 @@ class Run:
         estimate, signals = evidence.along_the_path(last, start.families), {}
         if self.path.is_normalised:
             second = evidence.by_bridge(bridge_key, last, density, jnp.vstack([families, lineage]))
-            estimate, signals = evidence.blended(estimate, second)
+            estimate, signals = evidence.blended(estimate, second, (last.tally.memory < 0.3) & ~last.tally.is_drifting)
         heaviest = population.positions[jnp.argmax(last.state.log_weights)]
         typical = model.read(heaviest, None)
         signals |= {

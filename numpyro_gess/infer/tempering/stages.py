@@ -13,6 +13,7 @@ import numpy as np
 from numpyro_gess._common import Array
 from numpyro_gess.infer.results import History
 from numpyro_gess.smc import kernel
+from numpyro_gess.smc.chart import CrossChart, blank_chart
 from numpyro_gess.smc.criterion import CriterionLike
 from numpyro_gess.smc.genealogy import Genealogy
 from numpyro_gess.smc.mixing import Density, Mixing, Tuning, mix
@@ -27,6 +28,7 @@ class Tally(NamedTuple):
     ``luck`` is, for each first particle, the share of the weight that its descendants have gained by reweighting;
     ``variance`` is what the evidence would have if no luck lasted beyond a stage. ``drift`` sums the shifts of the
     mean log-ratio under the moves, in its standard deviations, and ``drift_variance`` is that sum's in equilibrium.
+    ``memory`` and ``is_drifting`` are those of the latest stage.
     """
 
     luck: Array
@@ -35,6 +37,7 @@ class Tally(NamedTuple):
     drift_variance: Array
     evaluations: Array
     memory: Array
+    is_drifting: Array
 
 
 class Stage(NamedTuple):
@@ -46,6 +49,7 @@ class Stage(NamedTuple):
     genealogy: Genealogy
     history: History
     tally: Tally
+    chart: CrossChart
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,8 @@ class Stages:
             Tuning.start(self.moves, dimension),
             Genealogy.start(n),
             blank,
-            Tally(jnp.zeros(n), zero, zero, zero, jnp.ones((), int), zero),
+            Tally(jnp.zeros(n), zero, zero, zero, jnp.ones((), int), zero, jnp.asarray(False)),
+            blank_chart(population.positions),
         )
         return jax.lax.while_loop(self._unfinished, lambda stage: self._advance(key, stage), first)
 
@@ -112,6 +117,7 @@ class Stages:
             stage.genealogy.after(info.ancestors, info.resampled),
             jax.tree.map(lambda column, value: column.at[index].set(value), stage.history, entry),
             _tallied(stage, info, jax.nn.softmax(state.log_weights), mixed),
+            mixed.chart,
         )
 
 
@@ -134,4 +140,5 @@ def _tallied(stage: Stage, info: kernel.Info, weights: Array, mixed: Mixing) -> 
         drift_variance=tally.drift_variance + jnp.sum(info.weights**2) + jnp.sum(weights**2),
         evaluations=tally.evaluations + mixed.evaluations,
         memory=mixed.memory,
+        is_drifting=mixed.is_drifting,
     )
