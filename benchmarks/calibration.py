@@ -1,39 +1,110 @@
-"""The measurements behind the rules of ``diagnose``: how often mean +- 2 mcse_mean covers the truth."""
+"""How often the verdict is right, whether the error bars cover, and which G-ESS warns best.
+
+The rules were set on the problems of the "tuning" half, so the "held out" half is the one to quote.
+"""
+
+import warnings
 
 import jax
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 import numpyro_gess as ng
-from numpyro_gess.experiments import models
+from benchmarks.problems import PROBLEMS
+
+RUNS = 30
+WARNINGS = (*ng.measures.DEFAULT_MEASURES, "HR(0.25)", "HR(1.5)", "HR(3)", "HR(4)", "HR(8)")
+
+
+def results_of(problem, label, runs=RUNS):
+    """A run that raises gives no answer, so it is neither right nor wrong."""
+    run_once = problem.settings[label]()
+    for key in jax.random.split(jax.random.key(2017), runs):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            try:
+                result = run_once(key)
+            except ValueError:
+                continue
+        yield result
+
+
+def scored(problem, label, result):
+    """A run is wrong if a mean is off by 0.3 sd, an sd by a third, or the log-evidence by 1."""
+    truth, diagnosis = problem.truth(label), ng.diagnose(result, measures=WARNINGS)
+    table = ng.summary(result, list(truth.mean), round_to="none", ci_kind="eti")
+    mean, sd = (np.concatenate([np.ravel(sites[name]) for name in truth.mean]) for sites in (truth.mean, truth.sd))
+    miss, logs = abs(table["mean"].to_numpy() - mean), np.ravel(result.log_evidence).astype(float)
+    evidence_error = special.logsumexp(logs) - np.log(logs.size) - truth.log_evidence
+    is_right = np.all(miss <= 0.3 * sd) and np.all(abs(table["sd"] - sd) <= sd / 3) and abs(evidence_error) <= 1
+    return {
+        "half": problem.half,
+        "sampler": problem.sampler,
+        "setting": f"{problem.name}: {label}",
+        "unreachable": label in problem.unreachable,
+        "wrong": not is_right,
+        "reliable": diagnosis.verdict == "reliable",
+        "covered": np.mean(miss <= 2 * table["mcse_mean"].to_numpy()),
+        "log_evidence": logs,
+        "log_evidence_se": np.ravel(result.log_evidence_se),
+        "k-hat": -np.nan_to_num(diagnosis.pareto_k, nan=-1),
+        **diagnosis.gess,
+    }
+
+
+def error_ratio(runs):
+    """The stated error of the log-evidence over its spread, within one setting."""
+    logs, errors = np.concatenate(runs.log_evidence.tolist()), np.concatenate(runs.log_evidence_se.tolist())
+    return np.sqrt(np.mean(errors**2)) / logs.std(ddof=1) if len(runs) >= 10 else np.nan
+
+
+def figures(runs):
+    reliable, right = runs[runs.reliable], runs[~runs.wrong]
+    ratios = pd.Series([error_ratio(group) for _, group in reliable.groupby("setting")], dtype=float).dropna()
+    return {
+        "runs": len(runs),
+        "wrong": f"{runs.wrong.mean():.0%}",
+        "reliable but wrong": f"{reliable.wrong.mean():.1%} ({reliable.wrong.sum()} of {len(reliable)})",
+        "right and called so": f"{right.reliable.mean():.1%}",
+        "covered": f"{reliable.covered.mean():.1%}",
+        "se / spread": f"{np.exp(np.log(ratios).mean()):.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
+    }
+
+
+def separation(runs, name):
+    """The chance that a right run scores above a wrong one: the area under the ROC curve."""
+    right, wrong = runs.loc[~runs.wrong, name], runs.loc[runs.wrong, name]
+    return (
+        stats.mannwhitneyu(right, wrong).statistic / (len(right) * len(wrong)) if len(right) and len(wrong) else np.nan
+    )
+
+
+def ranking(runs):
+    """The intervals resample whole settings, since the runs of one are alike."""
+    names, settings = [*WARNINGS, "k-hat"], [group for _, group in runs.groupby("setting")]
+    picks = np.random.default_rng(0).integers(len(settings), size=(300, len(settings)))
+    resampled = (pd.concat([settings[i] for i in row]) for row in picks)
+    areas = pd.DataFrame([{name: separation(sample, name) for name in names} for sample in resampled])
+
+    def interval(values):
+        return "{:.3f} to {:.3f}".format(*np.nanquantile(values, [0.025, 0.975]))
+
+    rows = {n: (round(separation(runs, n), 3), interval(areas[n]), interval(areas[n] - areas["kish"])) for n in names}
+    return pd.DataFrame(rows, ["area", "95%", "less that of kish"]).T.sort_values("area", ascending=False)
+
+
+def report(table):
+    for half, runs in table.groupby("half"):
+        seen, unseen = runs[~runs.unreachable], runs[runs.unreachable & runs.wrong]
+        rows = {**{sampler: figures(group) for sampler, group in seen.groupby("sampler")}, "all": figures(seen)}
+        print(f"\n{half}\n{pd.DataFrame(rows).T.to_string()}")
+        print(f"of {len(unseen)} runs that were wrong for mass out of reach, {(~unseen.reliable).sum()} were caught")
+    seen = table[~table.unreachable]
+    for samplers in (["importance", "reweight"], ["filter", "tempering"]):
+        print(f"\nfinal weights of {' and '.join(samplers)}\n{ranking(seen[seen.sampler.isin(samplers)]).to_string()}")
 
 
 def run(options):
-    rng, rows = np.random.default_rng(0), []
-    for _ in range(4000):
-        n, proposal = rng.choice([100, 1000, 4000]), stats.norm(rng.uniform(0, 3.5), rng.uniform(0.5, 1.5))
-        x = proposal.rvs(n, random_state=rng)
-        result = ng.from_samples(x, stats.norm.logpdf(x) - proposal.logpdf(x))
-        row, diagnosis = ng.summary(result, round_to="none", ci_kind="eti").iloc[0], ng.diagnose(result)
-        rows.append(
-            (
-                diagnosis.verdict,
-                diagnosis.pareto_k > diagnosis.pareto_k_limit,
-                row["gess_kish"],
-                abs(row["mean"]) < 2 * row["mcse_mean"],
-            )
-        )
-    table = pd.DataFrame(rows, columns=["verdict", "k-hat above limit", "kish", "covered"])
-    for groups in (["verdict"], ["k-hat above limit", pd.cut(table.kish, [0, 10, 100, np.inf])]):
-        print(table.groupby(groups, observed=True).covered.agg(["mean", "size"]).round(2))
-
-    (y,), _ = models.simulate_volatility(jax.random.key(0), 50)
-    rows = []
-    for n in (30, 100, 300, 1000, 3000):
-        runs = ng.ParticleFilter(models.volatility, num_particles=n, num_runs=1000).run(jax.random.key(n), y)
-        errors = np.asarray(runs.log_evidence) - models.exact_volatility(y)[0]
-        rows += zip(np.asarray(runs.history.gess).min(1), errors**2, strict=True)
-    table = pd.DataFrame(rows, columns=["lowest kish", "squared error"])
-    by_lowest = table.groupby(pd.cut(table["lowest kish"], [0, 10, 100, np.inf]), observed=True)["squared error"]
-    print(by_lowest.agg(rmse_of_log_evidence=lambda errors: errors.mean() ** 0.5, runs="size").round(2))
+    cases = [(problem, label) for problem in PROBLEMS for label in problem.settings]
+    report(pd.DataFrame([scored(*case, result) for case in cases for result in results_of(*case)]))

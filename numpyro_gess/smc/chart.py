@@ -171,7 +171,11 @@ def _funnel_axes(x: Array, w: Array, is_narrow: Array) -> tuple[Array, Array, Ar
     turn = identity.at[1:, 1:].set(axes.T @ whitening)
     unturn = identity.at[1:, 1:].set(solve_triangular(whitening, axes, lower=True))
     log_det = jnp.log(jnp.diagonal(whitening)).sum()
-    return jnp.where(is_uneven, turn, identity), jnp.where(is_uneven, unturn, identity), jnp.where(is_uneven, log_det, 0)
+    return (
+        jnp.where(is_uneven, turn, identity),
+        jnp.where(is_uneven, unturn, identity),
+        jnp.where(is_uneven, log_det, 0),
+    )
 
 
 def _common_log_scale(x: Array, w: Array, first: Array, basis: Array) -> Array:

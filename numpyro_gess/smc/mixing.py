@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array
+from numpyro_gess.draws.counters import Stream
 from numpyro_gess.smc.chart import CrossChart, blank_chart, cross_fit
-from numpyro_gess.smc.moves import Move, Population, Target
+from numpyro_gess.smc.moves import Move, Noise, Population, Target
 
 _MIXED, _MIXED_AT_THE_END = 0.2, 0.03  # the correlation with the start that is left, beyond its noise
 _PROGRESS = (
@@ -89,7 +90,7 @@ def mix(
         fewest = jnp.where(chart.is_funnel, round_length, len(moves))
 
         def one_move(state: Mixing) -> Mixing:
-            move_key, uses = jax.random.fold_in(key, state.uses.sum()), state.uses - previous.state.uses
+            move_key, uses = Stream(key, state.uses.sum()).key(), state.uses - previous.state.uses
             choice = jnp.argmax(jnp.where(uses == 0, np.inf, state.tuning.efficiencies / uses))
             state, z = _metropolis(move_key, state, weights, chart, density, temperature, moves, choice)
             return state._replace(memory=jnp.max(weights @ (origin * _features(z, state.population, weights))))
@@ -111,7 +112,9 @@ def mix(
         return (latest.count < _MOST_ROUNDS) & (is_forgetting | (latest.calm < calm_rounds_needed))
 
     zero, one, none = jnp.zeros(()), jnp.ones(()), jnp.zeros((), int)
-    first = Mixing(start, tuning, jnp.zeros(len(moves), int), zero, none, one, jnp.asarray(False), blank_chart(start.positions))
+    first = Mixing(
+        start, tuning, jnp.zeros(len(moves), int), zero, none, one, jnp.asarray(False), blank_chart(start.positions)
+    )
     return jax.lax.while_loop(another_round, one_round, _Round(first, none, none, one)).state
 
 
@@ -155,12 +158,12 @@ def _metropolis(
     rounded, log_det = chart.to_positions(z)
     target = _in_chart(chart, current.positions - rounded, density, temperature)
 
-    propose_key, accept_key = jax.random.split(key)
-    proposal = jax.lax.switch(choice, [partial(move.propose, propose_key, z, target) for move in moves], sizes[choice])
+    noise = Noise.draw(key, *z.shape)
+    proposal = jax.lax.switch(choice, [partial(move.propose, noise, z, target) for move in moves], sizes[choice])
     before = jnp.nan_to_num(current.log_density(temperature) + log_det, nan=-np.inf, neginf=-np.inf)
     chance = jnp.exp(jnp.minimum(proposal.log_density - before + proposal.log_correction, 0))
     chance = jnp.where(jnp.isfinite(proposal.log_density), jnp.nan_to_num(chance), 0)
-    accepted = jax.random.uniform(accept_key, chance.shape) < chance
+    accepted = noise.verdict[:, 0] < chance
     population, moved = jax.tree.map(
         lambda new, old: jnp.where(accepted, new.T, old.T).T, (proposal.population, proposal.z), (current, z)
     )

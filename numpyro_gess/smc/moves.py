@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array
-from numpyro_gess.draws.counters import Stream
+from numpyro_gess.draws import counters
 
 _MOST_LEAPFROG_STEPS = 32
+_SHARE_OF_LEAPS = 0.15  # fresh draws whatever the size, which are what crosses between modes
 _COST_OF_A_GRADIENT = 2.5  # in evaluations of the density
 
 
@@ -40,6 +41,21 @@ class Target(NamedTuple):
     is_funnel: Array
 
 
+class Noise(NamedTuple):
+    """The random numbers of one move: Gaussians ``(N, D)``, and three columns ``(N, 1)`` of uniforms."""
+
+    gaussian: Array
+    rank: Array
+    coin: Array
+    verdict: Array
+
+    @classmethod
+    def draw(cls, key: Array, n: int, dimension: int) -> Noise:
+        rows = jnp.arange(n)
+        uniforms = counters.uniform(key, rows[:, None], dimension + jnp.arange(3), jnp.result_type(float))
+        return cls(jax.vmap(lambda row: counters.Stream(key, row).normal((dimension,)))(rows), *jnp.hsplit(uniforms, 3))
+
+
 class Proposal(NamedTuple):
     """``log_correction`` is log q(back) - log q(forth), and ``evaluations`` counts calls of the density."""
 
@@ -58,7 +74,7 @@ class Move(Protocol):
 
     def initial_size(self, dimension: int) -> float: ...
 
-    def propose(self, key: Array, z: Array, target: Target, size: Array) -> Proposal: ...
+    def propose(self, noise: Noise, z: Array, target: Target, size: Array) -> Proposal: ...
 
 
 class Hamiltonian:
@@ -69,8 +85,8 @@ class Hamiltonian:
     def initial_size(self, dimension: int) -> float:
         return min(1.2 * dimension**-0.25, 0.9)
 
-    def propose(self, key: Array, z: Array, target: Target, size: Array) -> Proposal:
-        momentum, steps = _noise_and_sizes(key, z, size)
+    def propose(self, noise: Noise, z: Array, target: Target, size: Array) -> Proposal:
+        momentum, steps = noise.gaussian, _steps(noise, size)
         length = jnp.clip(jnp.round(math.pi / 2 / size), 1, _MOST_LEAPFROG_STEPS).astype(int)
 
         def leapfrog(i: Array, state: tuple) -> tuple:
@@ -99,13 +115,11 @@ class CrankNicolson:
     def initial_size(self, dimension: int) -> float:
         return 2.0
 
-    def propose(self, key: Array, z: Array, target: Target, size: Array) -> Proposal:
-        noise_key, slide_key = jax.random.split(key)
-        noise, steps = _noise_and_sizes(noise_key, z, size, share_of_leaps=0.15)
-        steps = jnp.minimum(steps, 1)
-        end = jnp.sqrt(1 - steps**2) * z + steps * noise
-        slides = target.is_funnel & jax.random.bernoulli(slide_key, 0.5, steps.shape)
-        end = jnp.where(slides, z.at[:, 0].add(1.5 * noise[:, 0]), end)
+    def propose(self, noise: Noise, z: Array, target: Target, size: Array) -> Proposal:
+        steps = jnp.where(noise.rank > 1 - _SHARE_OF_LEAPS, 1, jnp.minimum(_steps(noise, size), 1))
+        slides = target.is_funnel & (noise.coin < 0.5)
+        slid = z + 1.5 * noise.gaussian * (np.arange(z.shape[1]) == 0)
+        end = jnp.where(slides, slid, jnp.sqrt(1 - steps**2) * z + steps * noise.gaussian)
         log_correction = jnp.where(slides[:, 0], 0, jnp.sum(end**2 - z**2, 1) / 2)
         return Proposal(end, *target.at(end), log_correction, jnp.asarray(1))
 
@@ -116,19 +130,14 @@ class RandomWalk:
     def initial_size(self, dimension: int) -> float:
         return 2.38 / math.sqrt(dimension)
 
-    def propose(self, key: Array, z: Array, target: Target, size: Array) -> Proposal:
-        noise, steps = _noise_and_sizes(key, z, size)
-        end = z + steps * noise
+    def propose(self, noise: Noise, z: Array, target: Target, size: Array) -> Proposal:
+        end = z + _steps(noise, size) * noise.gaussian
         return Proposal(end, *target.at(end), jnp.zeros(len(z)), jnp.asarray(1))
 
 
-def _noise_and_sizes(key: Array, z: Array, size: Array, share_of_leaps: float = 0) -> tuple[Array, Array]:
-    """Gaussian noise, and a step for each particle. A few steps are far smaller, for particles in narrow places."""
-    n, dimension = z.shape
-    noise = jax.vmap(lambda row: Stream(key, row).normal((dimension + 1,)))(jnp.arange(n))
-    rank = jax.scipy.special.ndtr(noise[:, -1:])
-    factors = jnp.where(rank < 0.08, 0.6 * jnp.exp(50 * (rank - 0.08)), 0.6 + 0.7 * rank)
-    return noise[:, :-1], jnp.where(rank > 1 - share_of_leaps, np.inf, size * factors)
+def _steps(noise: Noise, size: Array) -> Array:
+    """A step for each particle. A few are far smaller, for particles in narrow places."""
+    return size * jnp.where(noise.rank < 0.08, 0.6 * jnp.exp(50 * (noise.rank - 0.08)), 0.6 + 0.7 * noise.rank)
 
 
 MOVES: dict[str, tuple[Move, ...]] = {"hmc": (Hamiltonian(), CrankNicolson()), "random_walk": (RandomWalk(),)}

@@ -120,7 +120,10 @@ class WeightedSample:
             ess = np.maximum(sd**2 / error, 1)
         else:
             error, ess = errors.of_independent(residuals, self.w)
-        k_hat, squares = np.where(sd > 0, tails.pareto_k_of_rows(rows * self.scaled), math.nan), (residuals * self.w) ** 2
+        k_hat, squares = (
+            np.where(sd > 0, tails.pareto_k_of_rows(rows * self.scaled), math.nan),
+            (residuals * self.w) ** 2,
+        )
         return np.stack([sd, error, ess, k_hat, squares.sum(1) ** 2 / np.einsum("ij,ij->i", squares, squares)])
 
     def _most_effective_draws(self, name: str) -> np.ndarray | None:

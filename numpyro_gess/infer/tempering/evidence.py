@@ -13,6 +13,7 @@ from numpyro_gess.infer.tempering.stages import Stage
 from numpyro_gess.smc import genealogy
 from numpyro_gess.smc.bridge import bridge
 from numpyro_gess.smc.mixing import Density
+from numpyro_gess.smc.moves import Noise
 
 _CHANCE = 3  # standard errors
 _LONGEST_LAG = 10  # in log-evidence
@@ -33,9 +34,12 @@ def along_the_path(last: Stage, first_families: Array | None) -> Estimate:
 def by_bridge(key: Array, last: Stage, density: Density, families: Array) -> Estimate:
     """Between each half of the particles and the chart of the other half. It needs them right at the end only."""
     population, weights = last.state.particles[0], jax.nn.softmax(last.state.log_weights)
-    draws, _ = last.chart.to_positions(jax.random.normal(key, population.positions.shape))
+    draws, _ = last.chart.to_positions(Noise.draw(key, *population.positions.shape).gaussian)
     log_references = jax.vmap(last.chart.log_density)(jnp.stack([population.positions, draws]))
-    at_particles, at_draws = population.log_density(1) - log_references[0], density.at(draws).log_density(1) - log_references[1]
+    at_particles, at_draws = (
+        population.log_density(1) - log_references[0],
+        density.at(draws).log_density(1) - log_references[1],
+    )
     return Estimate(*bridge(at_particles, weights, families, at_draws))
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array
+from numpyro_gess.draws.counters import Stream
 from numpyro_gess.infer.results import History
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.chart import CrossChart, blank_chart
@@ -86,7 +87,8 @@ class Stages:
 
     def _advance(self, key: Array, stage: Stage) -> Stage:
         index, log_ratio = stage.state.num_steps, stage.state.particles[0].log_ratio
-        resample_key, move_key = jax.random.split(jax.random.fold_in(key, index))
+        stream = Stream(key, index)
+        resample_key, move_key = stream.key(), stream.key()
         if self.schedule is None:
             temperature = first_firing(self.criterion, stage.state.log_weights, log_ratio, stage.temperature)
         else:
