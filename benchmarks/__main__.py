@@ -4,7 +4,17 @@ import os
 import platform
 from importlib.metadata import version
 
-SECTIONS = ("filters", "sweep", "resampling", "tempering", "measures", "scaling", "calibration")
+SECTIONS = (
+    "filters",
+    "sweep",
+    "resampling",
+    "tempering",
+    "measures",
+    "scaling",
+    "calibration",
+    "regressions",
+    "criteria",
+)
 
 parser = argparse.ArgumentParser("python -m benchmarks")
 parser.add_argument("sections", nargs="*", default=SECTIONS, help=", ".join(SECTIONS))

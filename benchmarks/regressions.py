@@ -36,11 +36,11 @@ def exact_log_evidence(x, y, prior_sd):
     return special.logsumexp(log_density) + np.log(log_sigma[1] - log_sigma[0])
 
 
-def run(options, shapes=tuple(itertools.product([20, 200, 5000], [2, 10, 30])), prior_sds=(1.0, 1e2, 1e6), seed=0):
+def run(options, seed=0):
     sampler = ng.TemperedSMC(model, num_particles=2000, progress_bar=False)
     print("\n| rows | columns | prior sd | error | its se | second estimate - first | stages | s | verdict |")
     print("|---" * 9 + "|")
-    for (rows, columns), prior_sd in itertools.product(shapes, prior_sds):
+    for rows, columns, prior_sd in itertools.product([20, 200, 5000], [2, 10, 30], [1.0, 1e2, 1e6]):
         data, start = (*simulate(rows, columns, seed), prior_sd), time.perf_counter()
         result = sampler.run(jax.random.key(seed), *data)
         seconds, error = time.perf_counter() - start, float(result.log_evidence) - exact_log_evidence(*data)

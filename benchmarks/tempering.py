@@ -1,50 +1,42 @@
-"""Time for a given error in the log-evidence of a 30-dimensional linear regression, which is known exactly."""
+"""Time for a given error in the log-evidence, against BlackJAX's adaptive tempering."""
 
-import itertools
 import time
 
 import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
-from jax.scipy.stats import norm
-from scipy import stats
+from blackjax.smc.waste_free import waste_free_smc
 
 import numpyro_gess as ng
+from benchmarks.targets import TARGETS
 
-N, RUNS, DIMENSION = 1000, 40, 30
-RNG = np.random.default_rng(0)
-X = RNG.normal(size=(100, DIMENSION)) + 0.5 * RNG.normal(size=(100, 1))
-Y = X @ RNG.normal(size=DIMENSION) + RNG.normal(size=100)
-EXACT = stats.multivariate_normal(cov=X @ X.T + np.eye(100)).logpdf(Y)
-
-
-def model():
-    beta = numpyro.sample("beta", dist.Normal().expand([DIMENSION]))
-    numpyro.sample("y", dist.Normal(X @ beta), obs=Y)
+N, RUNS = 2000, 20
+# Step size and number of steps, in units of the population's covariance; moves per stage; chain length if waste-free.
+SETTINGS = [(0.5, 3, 2, None), (0.5, 3, 6, None), (0.25, 6, 4, None), (0.5, 3, None, 10), (0.25, 6, None, 40)]
 
 
-def with_blackjax(step_size, leapfrog_steps, moves):
-    """Adaptive tempering with HMC, its diagonal mass taken from the population before each stage."""
+def with_blackjax(target, step_size, leapfrog_steps, moves, chain_length):
+    """HMC with a dense mass, taken from the population before each stage."""
+    variant = {"update_strategy": waste_free_smc(N, chain_length)} if chain_length else {}
 
     def stage(carried):
         key, state, log_evidence = carried
         parameters = {
             "step_size": step_size,
-            "inverse_mass_matrix": state.particles.var(0),
+            "inverse_mass_matrix": jnp.cov(state.particles.T, aweights=state.weights),
             "num_integration_steps": leapfrog_steps,
         }
         algorithm = blackjax.adaptive_tempered_smc(
-            lambda beta: norm.logpdf(beta).sum(),
-            lambda beta: norm.logpdf(Y, X @ beta).sum(),
+            target.log_prior,
+            target.log_likelihood,
             blackjax.hmc.build_kernel(),
             blackjax.hmc.init,
             blackjax.smc.extend_params(parameters),
             blackjax.smc.resampling.systematic,
             0.5,
             num_mcmc_steps=moves,
+            **variant,
         )
         key, step_key = jax.random.split(key)
         state, info = algorithm.step(step_key, state)
@@ -52,26 +44,41 @@ def with_blackjax(step_size, leapfrog_steps, moves):
 
     def log_evidence(key):
         start_key, key = jax.random.split(key)
-        start = blackjax.smc.tempered.init(jax.random.normal(start_key, (N, DIMENSION)))
+        start = blackjax.smc.tempered.init(target.draw(start_key, N))
         return jax.lax.while_loop(lambda carried: carried[1].tempering_param < 1, stage, (key, start, jnp.zeros(())))[2]
 
     return jax.jit(log_evidence)
 
 
-def run(options):
-    sampler = ng.TemperedSMC(model, num_particles=N, criterion=ng.Criterion("kish", 0.5), progress_bar=False)
-    contenders = {"TemperedSMC, defaults": lambda key: sampler.run(key).log_evidence}
-    for (step_size, steps), moves in itertools.product([(0.15, 10), (0.3, 5)], [2, 4]):
-        contenders[f"BlackJAX, {moves} moves of {steps} steps of {step_size}"] = with_blackjax(step_size, steps, moves)
+def race(target):
+    sampler = ng.TemperedSMC(target.model, num_particles=N, progress_bar=False)
+    contenders = {
+        "TemperedSMC, defaults": lambda key: sampler.run(key).log_evidence,
+        "the same, without bridge sampling": lambda key: sampler.run(key).signals["path_log_evidence"],
+    }
+    for step_size, steps, moves, chain_length in SETTINGS:
+        kind = f"waste-free chains of {chain_length}" if chain_length else f"{moves} moves"
+        contenders[f"BlackJAX, {kind}, {steps} steps of {step_size}"] = with_blackjax(
+            target, step_size, steps, moves, chain_length
+        )
     results = np.empty((RUNS + 1, len(contenders), 2))
     for index, key in enumerate(jax.random.split(jax.random.key(0), RUNS + 1)):
         for column, call in enumerate(contenders.values()):
             start = time.perf_counter()
-            results[index, column] = (float(call(key)) - EXACT) ** 2, time.perf_counter() - start
+            results[index, column] = (float(call(key)) - target.log_evidence) ** 2, time.perf_counter() - start
     resampled = results[1:][np.random.default_rng(0).integers(RUNS, size=(2000, RUNS))].mean(1).prod(-1)
     low, middle, high = np.quantile(resampled / resampled[:, :1], [0.025, 0.5, 0.975], axis=0)
     squared_error, seconds = results[1:].mean(0).T
     print("\n| | first call, s | s per run | RMSE | time for equal error, ratio (95%) |\n|---|---|---|---|---|")
     for i, name in enumerate(contenders):
-        ratio = f"{middle[i]:.2f} ({low[i]:.2f} to {high[i]:.2f})"
-        print(f"| {name} | {results[0, i, 1]:.1f} | {seconds[i]:.2f} | {squared_error[i] ** 0.5:.2f} | {ratio} |")
+        ratio = f"{middle[i]:.3g} ({low[i]:.3g} to {high[i]:.3g})"
+        print(
+            f"| {name} | {results[0, i, 1]:.1f} | {seconds[i]:.2f} | {squared_error[i] ** 0.5:.3f} | {ratio} |",
+            flush=True,
+        )
+
+
+def run(options):
+    for name, make in TARGETS.items():
+        print(f"\n{name}")
+        race(make())

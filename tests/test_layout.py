@@ -15,7 +15,7 @@ FLOORS = [
     ["draws", "measures"],
     ["smc", "stats"],
     ["infer.results"],
-    ["infer.model"],
+    ["infer.model", "infer.smoothing"],
     ["infer.runtime"],
     ["infer.importance", "infer.state_space", "infer.tempering"],
     ["infer.__init__"],

@@ -16,11 +16,14 @@ from numpyro_gess.experiments.sweep import Scores, Sites, Sweep, sorted_threshol
 from numpyro_gess.infer.runtime import progress
 from numpyro_gess.infer.runtime.harness import check_counts
 from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
+from numpyro_gess.infer.tempering import TemperedSMC
 from numpyro_gess.measures.base import MeasureLike
 from numpyro_gess.measures.registry import resolve_many
 from numpyro_gess.stats.groups import SCHEMA
 
 DEFAULT_THRESHOLDS = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
+_TEMPERING_THRESHOLDS = (0.1, 0.3, 0.5, 0.7, 0.9)
+_SAMPLERS: dict[str, Any] = {"filter": ParticleFilter, "tempering": TemperedSMC}
 
 
 def compare_criteria(
@@ -36,6 +39,7 @@ def compare_criteria(
     exact: Callable[..., tuple[float, Sites]] | None = None,
     model_kwargs: Mapping[str, Any] | None = None,
     progress_bar: bool | None = None,
+    sampler: str = "filter",
     **filter_options: Any,
 ) -> xr.Dataset:
     """Run ``num_runs`` particle filters for every measure and threshold, on common random numbers.
@@ -50,6 +54,10 @@ def compare_criteria(
     the truth; and with ``exact``, ``mse_to_exact`` and ``log_evidence_mse``. With a simulator each data
     set is filtered twice, so that ``log_evidence_var`` leaves out the variation between data sets.
     Read it with :func:`at_equal_rate`, :func:`threshold_for_rate` and :func:`plot_comparison`.
+
+    ``sampler="tempering"`` runs :class:`TemperedSMC` instead, by default at five thresholds below 1. Means are then
+    the posterior's, and the cost is ``evaluations``, of the likelihood per particle, in ``stages`` stages. The
+    ``path_log_evidence_`` scores leave out bridge sampling, which hides most of what the criterion does.
 
     >>> from numpyro_gess.experiments.models import volatility
     >>> y = np.array([0.3, -2.0, 0.1, 1.5])
@@ -66,10 +74,16 @@ def compare_criteria(
         raise ValueError("give either the data (and its truth) or a simulator, not both")
     if "criterion" in filter_options:
         raise TypeError("compare_criteria builds the criteria itself, from measures= and thresholds=")
+    if sampler not in _SAMPLERS:
+        raise ValueError(f"sampler must be one of {list(_SAMPLERS)}, got {sampler!r}")
+    if sampler == "tempering":
+        thresholds = _TEMPERING_THRESHOLDS if thresholds is DEFAULT_THRESHOLDS else thresholds
+        if filter_options.get("schedule") is None and sorted_thresholds(thresholds)[-1] == 1:
+            raise ValueError("tempering needs thresholds below 1, at which the temperature would never rise")
     answer = exact(*model_args) if exact and simulator is None else None
     sweep = Sweep(
         key=as_key(key),
-        template=ParticleFilter(model, num_particles=num_particles, **filter_options),
+        template=_SAMPLERS[sampler](model, num_particles=num_particles, **filter_options),
         measures=resolve_many(measures),
         thresholds=sorted_thresholds(thresholds),
         case=simulator or (lambda key: (model_args, truth)),
@@ -98,13 +112,14 @@ def stack_runs(runs: Sequence[Scores]) -> Scores:
 
 def tabulate(sweep: Sweep, scores: Scores, same_data: bool) -> xr.Dataset:
     """The Dataset for scores of shape (run, measure, threshold, replicate)."""
-    log_evidence = scores["log_evidence"]
-    runs = len(log_evidence)
-    by_run = {name: values.mean(-1) for name, values in scores.items() if name != "log_evidence"}
-    if same_data:
-        by_run["log_evidence_var"] = (log_evidence - log_evidence.mean(0))[..., 0] ** 2 * runs / (runs - 1)
-    elif sweep.replicates > 1:
-        by_run["log_evidence_var"] = log_evidence.var(-1, ddof=1)
+    runs, by_run = len(scores["log_evidence"]), {}
+    for name, values in scores.items():
+        if not name.endswith("log_evidence"):
+            by_run[name] = values.mean(-1)
+        elif same_data:
+            by_run[f"{name}_var"] = (values - values.mean(0))[..., 0] ** 2 * runs / (runs - 1)
+        elif sweep.replicates > 1:
+            by_run[f"{name}_var"] = values.var(-1, ddof=1)
     variables: dict[str, Any] = {}
     dims = ("measure", "threshold")
     for name in sorted(by_run):

@@ -11,18 +11,20 @@ import xarray as xr
 from numpyro_gess.stats.canvas import axes_or_new, plain
 
 _BOOTSTRAP_DRAWS = 2000
+_FILTER_RATES = (0.1, 0.2, 0.5)
 
 
 def threshold_for_rate(comparison: xr.Dataset, measure: str, rate: float) -> float:
     """The threshold at which ``measure`` resamples at a share ``rate`` of the steps.
 
     It is interpolated between the thresholds of :func:`compare_criteria`; a rate outside theirs is an error.
+    For tempering, ``rate`` is the number of likelihood evaluations per particle.
 
     >>> rates = xr.DataArray([[0.0, 0.4, 1.0]], {"measure": ["kish"], "threshold": [0.0, 0.5, 1.0]})
     >>> threshold_for_rate(xr.Dataset({"resampling_rate": rates}), "kish", 0.4)
     0.5
     """
-    rates = comparison.resampling_rate.values[_position(comparison, measure)]
+    rates = comparison[_cost_name(comparison)].values[_position(comparison, measure)]
     threshold = float(_interpolate(rates, comparison.threshold.values, np.asarray(rate, float)))
     if np.isnan(threshold):
         raise ValueError(
@@ -47,6 +49,8 @@ def at_equal_rate(
     bootstrap interval that resamples whole runs, so keeps their pairing. Log-scores are interpolated
     against log-rates; that error is not in the interval. Rates outside those measured give NaN.
 
+    For tempering, ``rates`` are likelihood evaluations per particle: by default three that every measure reaches.
+
     >>> import jax, numpyro_gess as ng
     >>> from numpyro_gess.experiments.models import volatility
     >>> comparison = ng.compare_criteria(volatility, jax.random.key(0), np.ones(20), num_particles=50, num_runs=4)
@@ -58,12 +62,15 @@ def at_equal_rate(
     score = _score_name(comparison, score)
     base = 0 if baseline is None else _position(comparison, baseline)
     wanted = np.atleast_1d(np.asarray(rates, float))
+    if (cost := _cost_name(comparison)) != "resampling_rate" and tuple(wanted) == _FILTER_RATES:
+        ends = comparison[cost].min("threshold").max().item(), comparison[cost].max("threshold").min().item()
+        wanted = np.geomspace(*ends, 5)[1:-1].round(1)
     runs = comparison.sizes["run"]
     shares = np.random.default_rng(0).multinomial(runs, np.full(runs, 1 / runs), _BOOTSTRAP_DRAWS) / runs
     shares = np.vstack([np.full(runs, 1 / runs), shares])
     rate_curves, score_curves = (
         np.tensordot(shares, comparison[f"{name}_by_run"].transpose("run", "measure", "threshold").values, 1)
-        for name in ("resampling_rate", score)
+        for name in (cost, score)
     )
     values = np.empty((*rate_curves.shape[:2], wanted.size))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -94,13 +101,14 @@ def plot_comparison(comparison: xr.Dataset, score: str | None = None, *, ax: Any
     ('log evidence var', ['kish', 'inv_max'])
     """
     score, ax = _score_name(comparison, score), axes_or_new(ax)
-    is_rate = score == "resampling_rate"
+    cost = _cost_name(comparison)
+    is_rate = score == cost
     lines = []
     for index in range(comparison.sizes["measure"]):
         curve = comparison.isel(measure=index)
         if not is_rate:  # a log axis has no place for a rate of 0
-            curve = curve.isel(threshold=curve.resampling_rate.values > 0)
-        x, y, error = (curve["threshold" if is_rate else "resampling_rate"], curve[score], 2 * curve[f"{score}_se"])
+            curve = curve.isel(threshold=curve[cost].values > 0)
+        x, y, error = (curve["threshold" if is_rate else cost], curve[score], 2 * curve[f"{score}_se"])
         lines += ax.plot(x, y, marker=".", markersize=4)
         ax.fill_between(x, y - error, y + error, color=lines[-1].get_color(), alpha=0.2, linewidth=0)
     ax.legend(lines, [plain(name) for name in comparison.measure.values])
@@ -109,6 +117,7 @@ def plot_comparison(comparison: xr.Dataset, score: str | None = None, *, ax: Any
         shown = np.concatenate([line.get_ydata() for line in lines])
         ax.set(yscale="log" if shown.size and 0 < 5 * shown.min() < shown.max() else "linear")
         log_rate_axis(ax)
+        ax.set(xlabel=cost.replace("_", " "))
     return ax
 
 
@@ -136,6 +145,10 @@ def _position(comparison: xr.Dataset, measure: str) -> int:
     if str(measure).lower() not in names:
         raise ValueError(f"the comparison has no measure {measure!r}, only {comparison.measure.values.tolist()}")
     return names.index(str(measure).lower())
+
+
+def _cost_name(comparison: xr.Dataset) -> str:
+    return "evaluations" if "evaluations" in comparison else "resampling_rate"
 
 
 def _score_name(comparison: xr.Dataset, score: str | None) -> str:

@@ -1,4 +1,4 @@
-"""Replicate filters over measures and thresholds, on common random numbers."""
+"""Replicate runs over measures and thresholds, on common random numbers."""
 
 from __future__ import annotations
 
@@ -14,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array, enable_x64
+from numpyro_gess.infer.results import FilterResult, SMCResult
 from numpyro_gess.infer.runtime.compiled import NUMPYRO_LOCK, Compiled
 from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
+from numpyro_gess.infer.tempering import TemperedSMC
 from numpyro_gess.measures import Measure
 from numpyro_gess.smc import Criterion
 
@@ -30,7 +32,7 @@ class Sweep:
     """``case(key)`` gives a run's model arguments and true states; ``exact`` its exact evidence and means."""
 
     key: Array
-    template: ParticleFilter
+    template: ParticleFilter | TemperedSMC
     measures: Mapping[str, Measure]
     thresholds: np.ndarray
     case: Callable[[Array], tuple[tuple, Sites | None]]
@@ -72,10 +74,11 @@ class Sweep:
             raise ValueError(
                 f"the weights became NaN or all zero at step {failed_step[measure, threshold, replicate]:.0f} of run "
                 f"{index}, with {list(self.measures)[measure]} at threshold {self.thresholds[threshold]:g}; "
-                "ParticleFilter.run names the site"
+                f"{type(self.template).__name__}.run names the cause"
             )
         if log_evidence is not None:
-            scores["log_evidence_mse"] = (scores["log_evidence"] - float(log_evidence)) ** 2
+            estimates = [name for name in scores if name.endswith("log_evidence")]
+            scores |= {f"{name}_mse": (scores[name] - float(log_evidence)) ** 2 for name in estimates}
         return scores
 
     @cached_property
@@ -88,11 +91,13 @@ class Sweep:
         def score(replicate: Array, threshold: Array) -> dict[str, Array]:
             sampler = replace(self.template, criterion=Criterion(measure, threshold))
             result = sampler.run(jax.random.fold_in(key, replicate), *args, **kwargs)
+            means, own = (result.filtered_mean, {}) if isinstance(result, FilterResult) else _of_tempering(result)
             return {
-                "resampling_rate": result.history.resampled.mean(),
+                "resampling_rate": result.history.resampled.sum() / result.num_steps,
                 "log_evidence": result.log_evidence,
                 "failed_step": result.failed_step,
-                **{name: _mean_squared_error(result.filtered_mean, sites) for name, sites in targets.items()},
+                **own,
+                **{name: _mean_squared_error(means, sites) for name, sites in targets.items()},
             }
 
         count = len(self.thresholds)
@@ -100,17 +105,31 @@ class Sweep:
         grid = np.pad(self.thresholds, (0, -count % batches)).reshape(batches, -1)
 
         def replicate_scores(replicate: Array) -> Any:
+            if isinstance(
+                self.template, TemperedSMC
+            ):  # its runs differ in length, so a batch would wait for the longest
+                return jax.lax.map(partial(score, replicate), jnp.asarray(self.thresholds))
             return jax.lax.map(jax.vmap(partial(score, replicate)), jnp.asarray(grid))
 
         scores = jax.lax.map(replicate_scores, jnp.arange(self.replicates))
         return jax.tree.map(lambda leaf: leaf.reshape(self.replicates, -1)[:, :count].T, scores)
 
 
+def _of_tempering(result: SMCResult) -> tuple[Sites, dict[str, Array]]:
+    """The posterior means, and the scores that only tempering has."""
+    weights = jax.nn.softmax(result.log_weights)
+    return jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), result.samples), {
+        "evaluations": result.signals["num_evaluations"],
+        "stages": result.num_steps,
+        "path_log_evidence": result.signals["path_log_evidence"],
+    }
+
+
 def _mean_squared_error(estimates: Sites, targets: Sites) -> Array:
     for name, target in targets.items():
         if name not in estimates or estimates[name].shape != target.shape:
             shapes = {site: values.shape for site, values in estimates.items()}
-            raise ValueError(f"the true {name!r} has shape {target.shape}, but the filter estimates {shapes}")
+            raise ValueError(f"the true {name!r} has shape {target.shape}, but the sampler estimates {shapes}")
     return jnp.concatenate([((estimates[name] - x) ** 2).ravel() for name, x in targets.items()]).mean()
 
 

@@ -9,9 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 from numpyro.infer import MCMC
 
-from numpyro_gess._common import Array
+from numpyro_gess._common import AnyArray, Array
 from numpyro_gess.draws.counters import as_key
 from numpyro_gess.measures import inputs
 from numpyro_gess.measures.evaluate import array_gess
@@ -89,7 +90,7 @@ class Result:
     method: str = _static("external")
     log_evidence_se: Array | float = np.nan
     dependence: str | None = _static(None)
-    families: Array | None = None
+    families: AnyArray | None = None
     effective_draws: dict[str, Array] = field(default_factory=dict)
     signals: dict[str, Array] = field(default_factory=dict)
     cures: tuple[str, ...] = _static(())
@@ -224,7 +225,7 @@ def draws_of(samples: MCMC | Mapping[str, Any]) -> dict[str, Array]:
     return {name: jnp.asarray(values) for name, values in samples.items()}
 
 
-def from_samples(samples: Mapping[str, Array] | Array, log_weights: Array) -> Result:
+def from_samples(samples: Mapping[str, ArrayLike] | ArrayLike, log_weights: ArrayLike) -> Result:
     """Wrap any weighted draws as a result, for ``summary``, ``resample`` and ``to_arviz``.
 
     ``log_weights`` has shape ``(N,)``, or ``(runs, N)``; each array of ``samples`` starts with the same
@@ -240,14 +241,14 @@ def from_samples(samples: Mapping[str, Array] | Array, log_weights: Array) -> Re
     if values.ndim not in (1, 2):
         raise ValueError(f"log_weights must have shape (N,) or (runs, N), got {values.shape}")
     if np.ma.is_masked(log_weights):
-        values = np.where(log_weights.mask, -np.inf, values)
+        values = np.where(np.ma.getmask(log_weights), -np.inf, values)
     array_gess(values)  # refuses what cannot be normalised
     named = samples if hasattr(samples, "items") else {"x": samples}
-    arrays = {str(name): x if isinstance(x, jax.Array) else np.array(x) for name, x in named.items()}
+    arrays: dict[str, Any] = {str(name): x if isinstance(x, jax.Array) else np.array(x) for name, x in named.items()}
     for name, array in arrays.items():
         if array.shape[: values.ndim] != values.shape:
             raise ValueError(f"{name!r} has shape {array.shape}, which must start with the weights' {values.shape}")
-    weights = Weights(values.copy())
+    weights: Any = Weights(values.copy())  # in the type of array that was given
     return Result(
         samples=arrays,
         log_weights=weights.log,

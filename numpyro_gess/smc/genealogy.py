@@ -25,7 +25,7 @@ class Genealogy(NamedTuple):
     """The ancestor indices of resampling number i are in row i of ``parents``, modulo its length."""
 
     parents: Array
-    count: Array
+    resamplings: Array
 
     @classmethod
     def start(cls, n: int) -> Genealogy:
@@ -34,19 +34,19 @@ class Genealogy(NamedTuple):
     def after(self, ancestors: Array, resampled: Array) -> Genealogy:
         # Written at every step, as that is cheaper than a branch. Only a resampling moves on to the next row.
         parents = jax.lax.dynamic_update_index_in_dim(
-            self.parents, ancestors, jax.lax.rem(self.count, np.int32(_SLOTS)), 0, allow_negative_indices=False
+            self.parents, ancestors, jax.lax.rem(self.resamplings, np.int32(_SLOTS)), 0, allow_negative_indices=False
         )
-        return Genealogy(parents, self.count + resampled)
+        return Genealogy(parents, self.resamplings + resampled)
 
     def before(self, resampled: Array) -> Genealogy:
         """As it was before the latest step."""
-        return self._replace(count=self.count - resampled)
+        return self._replace(resamplings=self.resamplings - resampled)
 
     def families(self) -> Array:
         """Each particle's ancestor 1, 2, 4, 8 and 16 resamplings back, ``(5, N)``."""
 
         def earlier(index: Array, lag: Array) -> tuple[Array, Array]:
-            index = take(self.parents[(self.count - lag) % _SLOTS], index)
+            index = take(self.parents[(self.resamplings - lag) % _SLOTS], index)
             return index, index
 
         own = jnp.arange(self.parents.shape[1], dtype=np.int32)
@@ -80,13 +80,13 @@ def effective_families(labels: Array, weights: Array) -> Array:
     return 1 / jnp.sum(jnp.zeros(len(labels), weights.dtype).at[labels].add(weights, wrap_negative_indices=False) ** 2)
 
 
-def grouped_variance(terms: Array, families: Array) -> Array:
+def grouped_variance(terms: Array, families: Array, fewest: int = _ENOUGH_FAMILIES) -> Array:
     """The variance of the sum of ``terms``, which sum to 0: the most that they show alone or in enough families."""
 
     def within(labels: Array) -> Array:
         sums = jnp.zeros_like(terms).at[labels].add(terms, wrap_negative_indices=False)
         size = effective_families(labels, jnp.full_like(terms, 1 / len(terms)))
-        return jnp.where(size >= _ENOUGH_FAMILIES, jnp.sum(sums**2) * size / (size - 1), 0)
+        return jnp.where(size >= fewest, jnp.sum(sums**2) * size / (size - 1), 0)
 
     return jnp.maximum(jnp.sum(terms**2), jax.vmap(within)(families).max())
 

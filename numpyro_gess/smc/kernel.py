@@ -157,7 +157,7 @@ def update(
         num_steps=state.num_steps + 1,
         failed_step=jnp.where(failed & ~failed_before, state.num_steps, state.failed_step),
     )
-    normalised = weights.shifted - jnp.log(weights.total), weights.scaled / weights.total
+    normalised = jnp.subtract(weights.shifted, jnp.log(weights.total)), jnp.divide(weights.scaled, weights.total)
     return following, Info(state.particles, *normalised, gess, fire, increment, ancestors, num_unique)
 
 
@@ -173,7 +173,7 @@ def take(values: Array, indices: Array) -> Array:
 
 def _split_off_mean(weights: Weights) -> tuple[Array, Array]:
     """The log of the mean weight, and the log-weights relative to it."""
-    return jnp.asarray(weights.log_mean[0]), weights.shifted - jnp.log(weights.total[0] / weights.n)
+    return jnp.asarray(weights.log_mean[0]), jnp.subtract(weights.shifted, jnp.log(weights.total[0] / weights.n))
 
 
 def _per_particle(values: Array, state: State, name: str) -> Array:

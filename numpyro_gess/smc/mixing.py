@@ -103,13 +103,13 @@ def mix(
         after = jax.lax.while_loop(another_move, one_move, state._replace(tuning=state.tuning._replace(sd=sd)))
         is_calm = _shift(state.population, after.population, weights, chart) < _CHANCE_SHIFT
         calm = jnp.where(is_calm, previous.calm + 1, 0)
-        return _Round(after._replace(is_drifting=~is_calm), previous.count + 1, calm, state.memory - after.memory)
+        return _Round(after._replace(is_drifting=~is_calm), previous.number + 1, calm, state.memory - after.memory)
 
     def another_round(latest: _Round) -> Array:
         if num_moves:
             return latest.state.uses.sum() < num_moves
         is_forgetting = (latest.state.memory > mixed) & (latest.progress > _PROGRESS)
-        return (latest.count < _MOST_ROUNDS) & (is_forgetting | (latest.calm < calm_rounds_needed))
+        return (latest.number < _MOST_ROUNDS) & (is_forgetting | (latest.calm < calm_rounds_needed))
 
     zero, one, none = jnp.zeros(()), jnp.ones(()), jnp.zeros((), int)
     first = Mixing(
@@ -122,7 +122,7 @@ class _Round(NamedTuple):
     """``calm`` counts the latest rounds in a row that did not shift the population; ``progress`` is memory lost."""
 
     state: Mixing
-    count: Array
+    number: Array
     calm: Array
     progress: Array
 
@@ -190,9 +190,8 @@ def _in_chart(chart: CrossChart, rounding: Array, density: Density, temperature:
     def with_gradient(z: Array) -> tuple[tuple[Population, Array], Array]:
         (positions, log_det), pull_back = jax.vjp(chart.to_positions, z)
         population, gradient = density.with_gradient(positions + rounding, temperature)
-        return (population, population.log_density(temperature) + log_det), *pull_back(
-            (gradient, jnp.ones_like(log_det))
-        )
+        (pulled,) = pull_back((gradient, jnp.ones_like(log_det)))
+        return (population, population.log_density(temperature) + log_det), pulled
 
     return Target(at, with_gradient, chart.is_funnel)
 

@@ -98,10 +98,10 @@ class Hamiltonian:
             return z, momentum + jnp.where((i > 0) & (i < length), steps, steps / 2) * force, reached
 
         zeros = jnp.zeros(len(z))
-        end, last, reached = jax.lax.fori_loop(
+        end, last, (population, log_density) = jax.lax.fori_loop(
             0, length + 1, leapfrog, (z, momentum, (Population(z, zeros, zeros), zeros))
         )
-        return Proposal(end, *reached, jnp.sum(momentum**2 - last**2, 1) / 2, length + 1)
+        return Proposal(end, population, log_density, jnp.sum(momentum**2 - last**2, 1) / 2, length + 1)
 
 
 class CrankNicolson:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_gess._common import Array
 from numpyro_gess.measures import named
 from numpyro_gess.measures.base import Measure, UserMeasure
 from numpyro_gess.measures.evaluate import array_gess, check_nan_policy
@@ -28,7 +27,7 @@ def lazy_gess(
     eps = float(np.finfo(np.float32 if array.dtype.kind == "f" and array.itemsize < 8 else float).eps)
     values = array.astype(float)
     weights = _ChunkedWeights(values if log else values.map_blocks(_quiet_log), eps, axes)
-    result = measure.of(weights) / (weights.n if relative else 1)
+    result: Any = measure.of(weights) / (weights.n if relative else 1)
     return result.map_blocks(_refuse_nan, meta=np.empty((), float)) if nan_policy == "raise" else result
 
 
@@ -42,14 +41,14 @@ class _ChunkedWeights(Weights):
         self._axes = last
         self._reduced: list[Any] = []
 
-    def reduce(self, how: str, terms: Array) -> Array:
+    def reduce(self, how: str, terms: Any) -> Any:
         from dask.graph_manipulation import bind
 
         own_pass = bind(terms, self._reduced, omit=self._reduced) if self._reduced else terms
         self._reduced.append(getattr(own_pass, how)(axis=self._axes, keepdims=True))
         return self._reduced[-1]
 
-    def drop_axis(self, reduced: Array) -> Array:
+    def drop_axis(self, reduced: Any) -> Any:
         return reduced.squeeze(self._axes)
 
 

@@ -54,7 +54,7 @@ class Source(NamedTuple):
             raise ValueError(f"the weights also vary over {extra}; select one set, or add these to sample_dims")
         values = as_real_array(self.weights.transpose(*dims, ...).values)[0].ravel()
         array_gess(values, log=self.log)
-        return values if self.log else log_of_linear(values)
+        return np.asarray(values if self.log else log_of_linear(values))
 
 
 def groups_of(data: Any) -> dict[str, xr.Dataset] | None:

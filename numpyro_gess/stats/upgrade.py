@@ -29,7 +29,7 @@ def upgraded(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
         dependence, cures = traits_of(weighted.attrs["method"])
         dependence = dependence or ("genealogy" if "smc_stats" in groups else "unknown")
         weighted = weighted.assign_attrs(dependence=dependence, cures=weighted.attrs.get("cures") or json.dumps(cures))
-    name, history = weighted.attrs["log_weights_name"], groups.get("smc_stats", {})
+    name, history = weighted.attrs["log_weights_name"], groups.get("smc_stats", xr.Dataset())
     if name in weighted and "log_evidence" in history and (is_dead := history["log_evidence"] == -np.inf).any():
         weighted = weighted.assign({name: weighted[name].where(~is_dead, -np.inf)})  # they were NaN
     return {**groups, "weighted_posterior": weighted}

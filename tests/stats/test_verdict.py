@@ -1,11 +1,17 @@
+import dataclasses
+import warnings
+
+import arviz as az
+import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from scipy import stats
+from numpyro.contrib.control_flow import scan
+from scipy import special, stats
 
 import numpyro_gess as ng
-from tests.helpers import KEY
+from tests.helpers import KEY, assert_mean
 from tests.infer import linear
 
 NORMAL = np.random.default_rng(0).normal(size=4000)
@@ -42,10 +48,131 @@ def test_resampling_does_not_hide_a_collapse(capsys):
     assert ng.gess(result) == 500 and ng.diagnose(result).verdict == "unreliable"
     result.print_summary()
     printed = capsys.readouterr().out
-    assert f"at least {result.history.num_unique[0]} per step" in printed and "mcse_mean is NaN" in printed
+    assert f"at least {result.history.num_unique[0]} per step" in printed and "G-ESS fell below 10" in printed
 
 
-def test_mcse_of_several_runs_comes_from_their_scatter():
-    result = ng.ParticleFilter(linear.model, num_particles=5000, num_runs=8).run(KEY, linear.Y)
-    scatter = np.asarray(result.filtered_mean["x"])[:, -1].std(ddof=1) / np.sqrt(8)
-    assert ng.summary(result, round_to="none").loc["x", "mcse_mean"] == pytest.approx(scatter, rel=0.1)
+def told(data):
+    return " ".join(str(ng.diagnose(data)).split())
+
+
+def test_a_sampler_that_stats_has_never_heard_of():
+    result = ng.ParticleFilter(linear.model, num_particles=2000).run(KEY, linear.Y)
+    renamed = dataclasses.replace(result, method="new", cures=("a new cure",))
+    for form in (renamed, renamed.to_arviz()):
+        assert ng.summary(form, round_to="none").equals(ng.summary(result, round_to="none"))
+        assert ng.diagnose(form).verdict == "reliable"
+    assert ng.diagnose(dataclasses.replace(renamed, log_evidence_se=0.8)).advice == ("a new cure",)
+    silent = ng.Result(samples={"x": NORMAL}, log_weights=0.1 * NORMAL, log_evidence=0.0, method="new")
+    assert "how its draws depend" in told(silent) and np.isnan(ng.summary(silent, round_to="none")["mcse_mean"]).all()
+
+
+@pytest.mark.parametrize("copies", [2, 20])
+def test_tied_weights_are_judged_by_their_distinct_values(copies):
+    for scale, verdict in ((0.3, "reliable"), (4, "unreliable")):
+        diagnosis = ng.diagnose(np.repeat(scale * NORMAL[:500], copies))
+        assert diagnosis.verdict == verdict and diagnosis.pareto_k == ng.diagnose(scale * NORMAL[:500]).pareto_k
+    assert ng.diagnose(np.log1p(np.arange(4000) % 5)).verdict == "reliable"
+
+
+def test_copies_are_no_new_information_but_equal_counts_are():
+    alone = ng.summary(ng.from_samples(NORMAL[:200], 0.3 * NORMAL[:200]), round_to="none").iloc[0]
+    x = np.random.default_rng(0).permutation(np.repeat(NORMAL[:200], 20))
+    copied = ng.summary(ng.from_samples(x, 0.3 * x), round_to="none").iloc[0]
+    assert copied["mcse_mean"] == pytest.approx(alone["mcse_mean"], rel=0.02)
+    assert copied["ess_mean"] == pytest.approx((copied["sd"] / copied["mcse_mean"]) ** 2)
+    for values in (NORMAL.round(1), (7 * NORMAL).round() / 3):
+        assert ng.summary(ng.from_samples(values, 0 * values), round_to="none").iloc[0]["ess_mean"] == pytest.approx(4000)
+
+
+def test_one_draw_with_all_the_weight_is_worth_one_draw():
+    row = ng.summary(ng.from_samples(np.arange(50.0) ** 2, -25.0 * np.arange(50)), round_to="none").iloc[0]
+    assert row["ess_mean"] == pytest.approx(1) and row["mcse_mean"] == pytest.approx(row["sd"])
+
+
+def test_a_heavy_tailed_variable_is_named_though_the_weights_are_fine():
+    uniform = np.random.default_rng(0).random((40, 4000))
+    results = [ng.from_samples({"tame": u**-0.2, "wild": -(u**-0.9)}, np.zeros(4000)) for u in uniform]
+    tables = [ng.summary(result, round_to="none") for result in results]
+    assert tables[0].columns[-1] == "pareto_k_mean"
+    # The estimate is drawn towards 0.5 by a prior worth 10 of the tail's 189 draws.
+    assert_mean([table["pareto_k_mean"] for table in tables], (189 * np.array([0.2, 0.9]) + 5) / 199, max_se=0.03)
+    assert "mean of wild rests on a heavy tail" in told(results[0])
+
+
+def test_k_hat_of_a_variable_is_arvizs_of_weight_times_variable():
+    x, log_weights = np.exp(NORMAL), 0.4 * NORMAL[::-1]
+    ours = ng.summary(ng.from_samples(x, log_weights), round_to="none")["pareto_k_mean"].item()
+    assert ours == pytest.approx(ng.diagnose(log_weights + NORMAL).pareto_k, abs=0.02)
+
+
+def test_smoothing_is_arvizs_and_hides_nothing():
+    log_weights = np.where(NORMAL < -2, -np.inf, 3.5 * NORMAL)
+    raw = ng.from_samples({"x": NORMAL}, log_weights)
+    alive, (tail, k_hat) = NORMAL >= -2, ng.stats.arviz_compat.psis(log_weights[NORMAL >= -2])
+    for smooth in (ng.pareto_smooth(raw), ng.pareto_smooth(raw.to_arviz())):
+        np.testing.assert_allclose(special.log_softmax(smooth.log_weights[alive]), special.log_softmax(tail), atol=1e-9)
+        assert np.all(smooth.log_weights[~alive] == -np.inf) and smooth.log_evidence == pytest.approx(raw.log_evidence)
+        assert ng.diagnose(smooth.to_arviz()).pareto_k == pytest.approx(k_hat) and k_hat > 0.7
+    assert not ng.pareto_smooth(ng.from_samples(NORMAL, np.zeros(4000))).log_weights.any()
+
+
+def test_stock_arviz_gives_each_run_its_share():
+    data = ng.from_samples({"x": np.array([[1.0], [5.0]]) + 0 * NORMAL}, np.log([[0.8], [0.2]]) + 0 * NORMAL).to_arviz()
+    assert az.summary(data, kind="stats", round_to="none")["mean"].item() == pytest.approx(1.8, abs=1e-3)
+
+
+def test_collapsed_paths_are_named():
+    y = 2 * np.random.default_rng(0).normal(size=150)
+    result = ng.ParticleFilter(linear.model, num_particles=1000, keep_paths=True).run(KEY, y)
+    distinct = [np.unique(column).size for column in np.asarray(result.samples["x"]).T]
+    for form in (result, result.to_arviz(dims={"x": ["day"]}, coords={"day": np.arange(150)})):
+        ess = ng.summary(form, round_to="none")["ess_mean"]
+        assert np.all(ess <= np.add(distinct, 1e-3)) and ess.iloc[-1] > 100
+        assert "(x[0], x[1]" in told(form) and "x[149]" not in told(form)
+    assert ng.summary(form, coords={"day": [3]}, round_to="none")["ess_mean"].item() == ess.iloc[3]
+
+
+def test_runs_that_died_count_as_zero_and_are_named():
+    def model(y):
+        scan(lambda c, y_t: (c, numpyro.sample("y", dist.Uniform(x := numpyro.sample("x", dist.Normal()), x + 1), obs=y_t)), 0, y)
+
+    with pytest.warns(UserWarning, match="of 400 runs lost all their weight"):
+        result = ng.ParticleFilter(model, num_particles=50, num_runs=400).run(KEY, np.array([3.0, 0.2]))
+    assert_mean(np.exp(result.log_evidence) / np.prod(np.diff(stats.norm.cdf([[2, 3], [-0.8, 0.2]]))), 1, max_se=0.06)
+    dead = np.flatnonzero(result.failed_step >= 0)
+    assert f"{dead.size} of 400 runs lost all their weight ({dead[0]}, {dead[1]}," in told(result.to_arviz())
+
+
+@pytest.mark.parametrize(("count", "is_flagged"), [(1e3, False), (3e6, True)])
+def test_rounding_is_named_with_its_cure(count, is_flagged):
+    def model(y):
+        rate = count + count**0.5 * numpyro.sample("x", dist.Normal())
+        scan(lambda c, y_t: (c, numpyro.sample("y", dist.Poisson(rate), obs=y_t)), 0, y)
+
+    for sampler in (ng.ImportanceSampler(model, num_samples=2000), ng.ParticleFilter(model, num_particles=2000)):
+        assert ("enable_x64" in told(sampler.run(KEY, count + np.arange(3.0)))) == is_flagged
+    with jax.enable_x64(True):
+        assert "enable_x64" not in told(sampler.run(KEY, count + np.arange(3.0)))
+
+
+def test_a_guide_that_leaves_out_support_reaches_the_verdict_also_under_jit():
+    def drawing(distribution):
+        return lambda: numpyro.sample("x", distribution)
+
+    sampler = ng.ImportanceSampler(drawing(dist.Uniform(0, 2)), drawing(dist.Uniform()), num_samples=500)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        assert "leaves out part" in told(jax.jit(sampler.run)(KEY))
+
+
+@pytest.mark.parametrize("resampler", ["systematic", "multinomial"])
+def test_the_error_of_the_evidence_matches_its_scatter(resampler):
+    y = np.random.default_rng(0).normal(size=60)
+    for sampler, data in (
+        (ng.ParticleFilter(linear.model, num_particles=1000, num_runs=400, resampler=resampler), y),
+        (ng.ImportanceSampler(linear.model, num_samples=1000, num_runs=400), y[:3]),
+    ):
+        result = sampler.run(KEY, data)
+        errors = np.asarray(result.log_evidence) - linear.smoother(data)[0]
+        assert 1 / 1.3 < np.sqrt(np.mean(result.log_evidence_se**2) / np.mean(errors**2)) < 1.3
+    assert " +- " in told(result)

@@ -107,7 +107,7 @@ def _weigh_all(
         samples=ratios.values,
         log_weights=log_weights,
         log_evidence=jax.nn.logsumexp(log_weights) - math.log(n),
-        log_evidence_se=jnp.sqrt(genealogy.grouped_variance(jax.nn.softmax(log_weights) - 1 / n, families)),
+        log_evidence_se=jnp.sqrt(genealogy.grouped_variance(jax.nn.softmax(log_weights) - 1 / n, families, 2)),
         observed=first.observed,
         method="reweight",
         dependence="serial",

@@ -30,10 +30,9 @@ class Loop(NamedTuple):
     reverse: bool
 
 
-def as_loop(
-    reader: Reader, step: Any, init: Any, xs: Any, length: int | None, reverse: bool, seed: Array | None
-) -> Loop:
+def as_loop(reader: Reader, arguments: tuple, seed: Array | None) -> Loop:
     """``seed`` comes from a ``handlers.seed`` inside the model. Each step gets the key that NumPyro would give it."""
+    step, init, xs, length, reverse = arguments
     reader.has_masked_integers |= any(map(missing.is_masked_integers, jax.tree.leaves(xs)))
     xs = jax.tree.map(lambda leaf: jnp.asarray(missing.as_data(leaf)), xs)
     if any(leaf.ndim == 0 for leaf in jax.tree.leaves(xs)):
@@ -44,7 +43,12 @@ def as_loop(
     loop = Loop(step, init, xs, lengths.pop(), reverse)
     if seed is None:
         return loop
-    _, keys = jax.lax.scan(lambda key, _: tuple(jax.random.split(key)), seed, length=loop.length)
+
+    def split(key: Array, _: None) -> tuple[Array, Array]:
+        kept, given = jax.random.split(key)
+        return kept, given
+
+    _, keys = jax.lax.scan(split, seed, length=loop.length)
 
     def seeded(carry: Any, x: Any) -> tuple[Any, Any]:
         assert reader.scope.time is not None

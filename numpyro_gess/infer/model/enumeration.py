@@ -19,7 +19,7 @@ from numpyro_gess._common import Array
 from numpyro_gess.infer.model import distributions, missing
 from numpyro_gess.infer.model.distributions import Latent
 from numpyro_gess.infer.model.reader import Reader
-from numpyro_gess.infer.model.site_record import Program, Record
+from numpyro_gess.infer.model.site_record import Program, Record, total
 
 _EARLIER = "_PREV_"  # NumPyro unrolls a scan's first steps, and prefixes this once for each step until the rest
 _RULED_OUT = -30.0  # as good as impossible, while products of probabilities stay above the smallest float32
@@ -73,7 +73,7 @@ class Enumeration:
             log_prior = {name: record.log_prior[name] for name in self.others}
             log_likelihood = {name: term for name, term in record.log_likelihood.items() if name in self.others}
             log_likelihood[label] = self._log_density(record, _Rescoring(self, counts="all but the others"))
-        num_gaps = {label: sum(record.num_gaps.values())} if record.num_gaps else {}
+        num_gaps = {label: total(record.num_gaps)} if record.num_gaps else {}
         return record._replace(log_prior=log_prior, log_likelihood=log_likelihood, num_gaps=num_gaps)
 
     def draw(self, key: Array, record: Record) -> dict[str, Array]:
@@ -85,7 +85,7 @@ class Enumeration:
         """
         shapes = {name: record.values[name].shape for name in self.discrete}
 
-        def one_round(tilts: dict[str, Array], inputs: tuple[Array, dict[str, Array]]) -> tuple[Any, None]:
+        def one_round(tilts: dict[str, Array], inputs: tuple[Array, Any]) -> tuple[Any, None]:
             probabilities = jax.grad(lambda tilts: self._log_density(record, _Rescoring(self, tilts=tilts)))(tilts)
             for key, (name, due) in zip(jax.random.split(inputs[0], len(tilts)), inputs[1].items(), strict=True):
                 p = probabilities[name]

@@ -90,7 +90,7 @@ class Reader(Messenger):
             msg["value"] = self._key() if msg["kwargs"]["rng_key"] is None else msg["kwargs"]["rng_key"]
         elif msg["type"] == "control_flow" and "history" in msg["kwargs"]:
             self.history = max(self.history, msg["kwargs"]["history"])
-            carry, outputs = self.scan(control_flow.as_loop(self, *msg["args"], msg["kwargs"]["rng_key"]))
+            carry, outputs = self.scan(control_flow.as_loop(self, msg["args"], msg["kwargs"]["rng_key"]))
             msg["value"] = (None, None, carry), (PytreeTrace({}), outputs)
         elif msg["type"] == "control_flow":
             pred, *branches, operand = msg["args"]

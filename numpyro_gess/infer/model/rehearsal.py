@@ -26,7 +26,7 @@ from numpyro_gess.infer.model.traced import any_index, bodies_of, trace
 # Operations that only move entries about, and so commute with rounding to 32 bits.
 _REARRANGEMENTS: dict[str, Callable[..., np.ndarray]] = {
     "broadcast_in_dim": lambda x, shape, p: np.broadcast_to(
-        np.expand_dims(x, [axis for axis in range(len(shape)) if axis not in p["broadcast_dimensions"]]), shape
+        np.expand_dims(x, tuple(set(range(len(shape))) - set(p["broadcast_dimensions"]))), shape
     ),
     "convert_element_type": lambda x, shape, p: x.astype(p["new_dtype"]),
     "copy": lambda x, shape, p: x,
@@ -65,7 +65,7 @@ def _outline(fn: Callable[..., Any], params: Any, split: Split) -> list[int]:
         if name in _REARRANGEMENTS and isinstance(x := operands[0], np.ndarray) and not _truncates(x, out[0]):
             found[out[0]] = _REARRANGEMENTS[name](x, out[0].aval.shape, equation.params)
         elif name == "lt" and all(isinstance(x, np.ndarray) and x.dtype.kind in "iu" for x in operands):
-            found[out[0]] = np.asarray(np.less(*operands))  # JAX looks for negative indices, in NumPy if it can
+            found[out[0]] = np.asarray(operands[0] < operands[1])  # JAX looks for negative indices, in NumPy if it can
         else:
             recipe = (name, *map(str, bodies_of(equation)), *map(_hashed, operands))
             found.update({var: hash((recipe, place)) for place, var in enumerate(out)})
@@ -103,7 +103,7 @@ class _Rehearsal(Reader):
         return jnp.full(fn.shape(sample_shape), self._unknown, dtype)
 
     def observation(self, name: str, fn: dist.Distribution, given: Any, scale: Any, past_the_end: Array | None) -> Any:
-        value, centre = missing.as_data(given, name), getattr(distributions.innermost(fn), "loc", None)
+        value, centre = missing.as_data(given, name), getattr(distributions.innermost(fn), "loc", 0)
         # A density starts by subtracting its centre, in 64 bits if both are NumPy arrays.
         self.seen.append((fn, value, scale, value - centre if np.ndim(centre) else None))
         return missing.in_type_of(fn, value, self.has_masked_integers)

@@ -34,7 +34,8 @@ def reach(fn: dist.Distribution, shape: tuple[int, ...]) -> Array:
     """For each entry, ``(*shape, 4)``: its two bounds, its number of possible categories, and a code for any
     constraint that ties it to other entries, such as an order.
     """
-    base, categories = innermost(fn), np.inf
+    base = innermost(fn)
+    categories: Array | float = np.inf
     if isinstance(base, dist.CategoricalProbs):
         categories = jnp.sum(base.probs > 0, -1)
     elif isinstance(base, dist.CategoricalLogits):

@@ -38,7 +38,8 @@ class Compiled:
         self._executables: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
 
     def __call__(self, inputs: Any, args: tuple, kwargs: dict[str, Any], **options: Any) -> Any:
-        errors, passed_over = [], []
+        errors: list[Exception] = []
+        passed_over: list[Hashable] = []
         for split, way in self._splits((args, kwargs)):
             arrays = [x.astype(jnp.result_type(x)) if type(x) is np.ndarray else x for x in split.arrays]
             key = (Fingerprint((split.rest, options)), _types((inputs, arrays)), way, jnp.result_type(float))

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess._common import Array
+from numpyro_gess._common import AnyArray, Array
 
 _ADVICE = "check its parameters (a partly missing event must be Gaussian or have independent entries)"
 
@@ -49,7 +49,7 @@ def check_nan_policy(nan_policy: str) -> None:
         raise ValueError(f"nan_policy must be 'raise' or 'omit', got {nan_policy!r}")
 
 
-def first_alert(rows: Array) -> Array:
+def first_alert(rows: AnyArray) -> AnyArray:
     """Of rows ``[applies, *numbers]``, one that applies if any does."""
     rows = rows.reshape(-1, rows.shape[-1])
     return rows[rows[:, 0].argmax()]

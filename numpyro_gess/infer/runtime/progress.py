@@ -52,6 +52,6 @@ def advance_every(handle: Array | None, index: Array, length: int, work_per_inde
         jax.lax.cond((index + 1) % stride == 0, lambda: advance(handle, runs * stride / length), lambda: None)
 
 
-def advance_now(handle: Array | int, amount: Array) -> None:
+def advance_now(handle: Array | int, amount: Array | float) -> None:
     if (bar := _BARS.get(int(handle))) is not None:
         bar.update(min(float(amount), bar.total - bar.n))

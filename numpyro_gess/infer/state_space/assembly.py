@@ -128,7 +128,7 @@ def _with_last_weight(result: FilterResult, log_factor: Array) -> FilterResult:
 
 def _with_errors(result: FilterResult, genealogy: Genealogy, variances: Variances, noise: float) -> FilterResult:
     families, weights = genealogy.families(), jnp.exp(result.log_weights)
-    variance = log_evidence_variance(weights, families, result.lineage, genealogy.count, variances, noise)
+    variance = log_evidence_variance(weights, families, result.lineage, genealogy.resamplings, variances, noise)
     return replace(result, families=families, log_evidence_se=jnp.sqrt(variance))
 
 

@@ -101,6 +101,7 @@ class Dynamics:
         guide_checks.check_guide(model.latents, guide.latents)
 
     def _move(self, key: Array, particles: Particles, t: Array) -> Particles:
+        alerts: dict[str, Array]
         if self._guide is None or self._follower is None:
             stepped = self.model.step(key, t, particles.carry, particles.lineage)
             guide_carry, terms, alerts = None, terms_of(stepped.record, {}), {}

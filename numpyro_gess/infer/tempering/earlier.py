@@ -49,5 +49,9 @@ class Earlier(NamedTuple):
             log_evidence=later.log_evidence + self.log_evidence,
             log_evidence_se=jnp.hypot(later.log_evidence_se, self.log_evidence_se),
             history=replace(later.history, log_evidence_increment=increments),
-            signals={**later.signals, "doubtful_start": jnp.full(np.shape(later.log_evidence), self.is_doubtful)},
+            signals={
+                **later.signals,
+                "path_log_evidence": later.log_evidence + self.log_evidence,
+                "doubtful_start": jnp.full(np.shape(later.log_evidence), self.is_doubtful),
+            },
         )

@@ -73,7 +73,8 @@ class Run:
         last = stages.run(stages_key, Population(start.positions, points.log_base, log_ratio))
 
         families, (population, lineage) = last.genealogy.families(), last.state.particles
-        estimate, signals = evidence.along_the_path(last, start.families), {}
+        estimate = evidence.along_the_path(last, start.families)
+        signals: dict[str, Array] = {}
         if self.path.is_normalised:
             second = evidence.by_bridge(bridge_key, last, density, jnp.vstack([families, lineage]))
             estimate, signals = evidence.blended(estimate, second, (last.tally.memory < 0.3) & ~last.tally.is_drifting)
@@ -84,6 +85,7 @@ class Run:
             "drift": jnp.maximum(abs(last.tally.drift) - 3 * jnp.sqrt(last.tally.drift_variance), 0),
             "rounding_error": rounding.total_error(total(typical.rounding), total(typical.log_likelihood)),
             "narrow_support": failures.any_applies(start.alerts),
+            "path_log_evidence": last.state.log_evidence,
             "num_nan": has_nan.sum(),
             "num_evaluations": last.tally.evaluations,
         }

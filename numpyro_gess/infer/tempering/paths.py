@@ -190,7 +190,7 @@ class FromEarlier(_FromReference):
         choose_key, model_key = jax.random.split(key)
         chosen = systematic(choose_key, self._log_weights, n)
         draws = jax.tree.map(lambda leaf: leaf[chosen], self._draws)
-        start = each(lambda row: self.enter(model_key, *row, "the source"), (jnp.arange(n), draws))
+        start = each(lambda row: self.enter(model_key, row[0], row[1], "the source"), (jnp.arange(n), draws))
         few = jax.tree.map(lambda leaf: leaf[:: -(-n // 16)], (draws, jnp.arange(n)))
         is_noisy = jax.vmap(lambda draw, index: self._source.is_noisy(draw, key, index))(*few).any()
         rows = jnp.hstack([leaf.reshape(n, -1) for leaf in draws.values()])

@@ -68,8 +68,8 @@ class Stages:
 
     def run(self, key: Array, population: Population) -> Stage:
         n, dimension = population.positions.shape
-        padding = History(np.nan, False, 0.0, np.int32(n), 1.0, np.nan)
-        blank = jax.tree.map(lambda value: jnp.full(self.limit, value, jnp.result_type(value)), padding)
+        padding = np.nan, False, 0.0, np.int32(n), 1.0, np.nan
+        blank = History(*(jnp.full(self.limit, value, jnp.result_type(value)) for value in padding))
         zero = jnp.zeros(())
         first = Stage(
             kernel.start((population, jnp.arange(n)), n),
