@@ -7,7 +7,7 @@ left. Ancestors a few resamplings back stay many, and miss only dependence that 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,8 @@ from numpyro_gess._common import Array
 from numpyro_gess.smc.kernel import take
 
 _LAGS = np.array([1, 2, 4, 8, 16])
-_SLOTS = int(_LAGS[-1]) + 1
+_BLOCK = int(_LAGS[-1])
+_SLOTS = _BLOCK + 1
 _ENOUGH_FAMILIES = 15
 
 
@@ -33,9 +34,8 @@ class Genealogy(NamedTuple):
 
     def after(self, ancestors: Array, resampled: Array) -> Genealogy:
         # Written at every step, as that is cheaper than a branch. Only a resampling moves on to the next row.
-        parents = jax.lax.dynamic_update_index_in_dim(
-            self.parents, ancestors, jax.lax.rem(self.resamplings, np.int32(_SLOTS)), 0, allow_negative_indices=False
-        )
+        row = jax.lax.rem(self.resamplings, np.int32(_SLOTS))
+        parents = jax.lax.dynamic_update_index_in_dim(self.parents, ancestors, row, 0, allow_negative_indices=False)
         return Genealogy(parents, self.resamplings + resampled)
 
     def before(self, resampled: Array) -> Genealogy:
@@ -46,29 +46,38 @@ class Genealogy(NamedTuple):
         """Each particle's ancestor 1, 2, 4, 8 and 16 resamplings back, ``(5, N)``."""
 
         def earlier(index: Array, lag: Array) -> tuple[Array, Array]:
-            index = take(self.parents[(self.resamplings - lag) % _SLOTS], index)
-            return index, index
+            return (index := self._parent(lag, index)), index
 
-        own = jnp.arange(self.parents.shape[1], dtype=np.int32)
-        return jax.lax.scan(earlier, own, jnp.arange(1, _SLOTS, dtype=np.int32))[1][_LAGS - 1]
+        return jax.lax.scan(earlier, self._own(), jnp.arange(1, _SLOTS, dtype=np.int32))[1][_LAGS - 1]
+
+    def ancestors(self, lag: Array) -> Array:
+        return jax.lax.fori_loop(1, lag + 1, self._parent, self._own())
+
+    def block_variance(self, resampled: Array) -> Array:
+        """How far the 16 resamplings that end with this step, if a block does, concentrated the particles.
+
+        The families' shares vary by as much as the evidence does, and by the resampler's own noise.
+        """
+        n, ends = self.parents.shape[1], resampled & (jax.lax.rem(self.resamplings, np.int32(_BLOCK)) == 0)
+
+        def measure(_: Any) -> tuple[Array, Array]:
+            return jnp.asarray(False), concentration(self.ancestors(jnp.int32(_BLOCK)), jnp.full(n, 1 / n))
+
+        # A loop that runs at most once, since under vmap a cond would do the work at every step.
+        return jax.lax.while_loop(lambda state: state[0], measure, (ends, jnp.zeros(())))[1]
+
+    def _own(self) -> Array:
+        return jnp.arange(self.parents.shape[1], dtype=np.int32)
+
+    def _parent(self, lag: Array, index: Array) -> Array:
+        return take(self.parents[(self.resamplings - lag) % _SLOTS], index)
 
 
 class Variances(NamedTuple):
-    """What each resampling's weights added to the variance of the log-evidence: the latest, in order, and all."""
+    """Two sums towards the variance of the log-evidence: over single resamplings, and over whole blocks of them."""
 
-    latest: Array
-    total: Array
-
-    @classmethod
-    def start(cls) -> Variances:
-        return cls(jnp.zeros(_SLOTS), jnp.zeros(()))
-
-    def after(self, terms: Array, resampled: Array) -> Variances:
-        later = jnp.cumsum(resampled[::-1])[::-1]
-        kept = jnp.concatenate([self.latest, jnp.zeros(_SLOTS)])
-        shifted = jax.lax.dynamic_slice(kept, (jnp.minimum(later[0], _SLOTS),), (_SLOTS,))
-        place = jnp.where(resampled & (later <= _SLOTS), _SLOTS - later, _SLOTS)
-        return Variances(shifted.at[place].set(terms, mode="drop"), self.total + jnp.sum(terms, where=resampled))
+    single: Array
+    blocks: Array
 
 
 def variance_term(weights: Array) -> Array:
@@ -102,24 +111,17 @@ def copies_and_batches(rows: Array) -> Array:
     return jnp.stack([copies, jnp.arange(n, dtype=np.int32) // math.isqrt(n)])
 
 
+def concentration(labels: Array, weights: Array) -> Array:
+    """The variance of the log-evidence that would gather the weight into these families, from single particles."""
+    return jnp.log1p(-1 / len(labels)) - jnp.log1p(-jnp.minimum(1 / effective_families(labels, weights), 0.99))
+
+
 def log_evidence_variance(
-    weights: Array, families: Array, lineage: Array, count: Array, variances: Variances, resampling_noise: float
+    weights: Array, lineage: Array, genealogy: Genealogy, variances: Variances, resampling_noise: float
 ) -> Array:
-    """The sum of the resamplings' terms, scaled up if luck has persisted from one to the next.
-
-    Without persistence, the weight of families concentrates by exactly those terms, and by the resampler's own
-    noise, of ``resampling_noise`` / N each time.
-    """
-    n, last = len(weights), variance_term(weights)
-
-    def ratio(labels: Array, lag: Array, expected: Array) -> Array:
-        size = effective_families(labels, weights)
-        seen = jnp.log1p(-1 / n) - jnp.log1p(-1 / size) - resampling_noise * jnp.minimum(lag, count) / n
-        return jnp.where((size >= _ENOUGH_FAMILIES) & (expected > 0), seen / expected, 1)
-
-    recent = last + jnp.cumsum(variances.latest[::-1])[_LAGS - 1]
-    total = last + variances.total
-    ratios = jax.vmap(ratio)(
-        jnp.stack([families[-2], families[-1], lineage]), jnp.append(_LAGS[-2:], count), jnp.append(recent[-2:], total)
-    )
-    return total * jnp.maximum(ratios.max(), 1)
+    """The largest of three estimates, which allow for luck that lasts one resampling, a block of them, or the run."""
+    weights, count = jax.lax.stop_gradient(weights), genealogy.resamplings
+    noise = resampling_noise * count / len(weights)
+    by_blocks = variances.blocks + concentration(genealogy.ancestors(count % _BLOCK), weights)
+    by_lineage = jnp.where(effective_families(lineage, weights) >= _ENOUGH_FAMILIES, concentration(lineage, weights), 0)
+    return jnp.maximum(variances.single + variance_term(weights), jnp.fmax(by_blocks, by_lineage) - noise)

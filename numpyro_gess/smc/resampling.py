@@ -30,10 +30,10 @@ class Resampler(Protocol):
 class Scheme:
     """A resampler in two halves, so that filters with a common key can share the random one.
 
-    ``noise`` is N times the variance that one resampling adds to the shares of large families.
+    ``noise`` is about N times the variance that one resampling adds to the shares of families.
     """
 
-    noise = 0.0
+    noise: float
 
     def draw(self, key: Array, n: int) -> Any:
         raise NotImplementedError
@@ -47,6 +47,8 @@ class Scheme:
 
 
 class Systematic(Scheme):
+    noise = 0.06
+
     def draw(self, key: Array, n: int) -> Array:
         return jax.random.bits(key, (), np.uint32)
 
@@ -56,6 +58,8 @@ class Systematic(Scheme):
 
 
 class Stratified(Scheme):
+    noise = 0.12
+
     def draw(self, key: Array, n: int) -> Array:
         return key
 

@@ -54,7 +54,8 @@ def of_dependent(residuals: np.ndarray, w: np.ndarray, partitions: Iterable[Part
         if (freedom := partition.effective_size - 1) < 0.5:
             continue
         estimate = np.sum((partition.members @ terms) ** 2, axis=0) / one_minus_squares(partition.weights)
-        chance = 1 if freedom >= _ENOUGH_GROUPS else special.chdtri(freedom, 0.05) / freedom
+        # The fewer the groups, the more a false alarm costs, so the rarer it must be.
+        chance = 1 if freedom >= _ENOUGH_GROUPS else special.chdtri(freedom, 0.05 * min(freedom / 10, 1) ** 2) / freedom
         widening = (special.stdtrit(max(freedom, 3), _TWO_SIGMAS) / 2) ** 2
         error = np.where(estimate > chance * error, estimate * widening, error)
     return error

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.stats import runs, tails
@@ -19,6 +20,7 @@ from numpyro_gess.stats.selection import row_labels
 Verdict = Literal["reliable", "doubtful", "unreliable"]
 
 _TOO_FEW, _FEW = 10, 100
+_TOLERATED_MISS, _TOLERATED_CHANCE = 0.3, 0.1  # of a mean, in sds; and that any mean misses by so much
 _MOST_ROWS_NAMED = 6
 _ANY_PROPOSAL = ("a proposal with heavier tails or a closer fit",)
 _MORE_MOVES = ("a larger num_moves, or None to move until mixed", "a parametrisation without funnels")
@@ -30,8 +32,8 @@ class Finding(NamedTuple):
     advice: tuple[str, ...] = ()
 
 
-def _by_size(size: float, few: float = _FEW) -> Verdict:
-    return "unreliable" if size < _TOO_FEW else "doubtful" if size < few else "reliable"
+def _by_size(size: float) -> Verdict:
+    return "unreliable" if size < _TOO_FEW else "doubtful"
 
 
 def _cures(sample: WeightedSample, *, more_draws: bool = True) -> tuple[str, ...]:
@@ -49,7 +51,7 @@ def weights(sample: WeightedSample) -> Iterator[Finding]:
             problem = "The weights' tail is too heavy, so estimates and every G-ESS may change with the next draw."
             yield Finding("unreliable", problem, cures)
     kish = float(array_gess(log_weights))
-    if kish < _FEW:
+    if kish < (_FEW if sample.draws is None else _FEW / 2):  # with draws, each variable is judged for itself
         yield Finding(_by_size(kish), f"The weights are worth about {kish:.0f} draws.", cures)
     elif math.isnan(k_hat) and not is_flat and np.sum(log_weights == 0) < _TOO_FEW:
         yield Finding("doubtful", "The weights' tail could not be fitted.", cures)
@@ -73,14 +75,17 @@ def variables(sample: WeightedSample) -> Iterator[Finding]:
             labels += row_labels(variable, sample.dims)
             rows.append(sample.errors_of(str(name)))
     _, ess, k_hat, contributors = np.vstack(rows).T
-    if (few := ess < _FEW).any() and (least := np.nanmin(ess)) < 0.9 * float(array_gess(sample.log_weights)):
-        problem = f"{_rows(labels, few)} on few draws: ess_mean is as low as {least:.0f}."
+    chances = np.nan_to_num(2 * special.ndtr(-_TOLERATED_MISS * np.sqrt(ess)))
+    is_news = float(array_gess(sample.log_weights)) >= _FEW / 2
+    if chances.sum() > _TOLERATED_CHANCE and is_news:
+        least = float(np.nanmin(ess))
+        problem = f"{_rows(labels, ess < max(_FEW, 1.5 * least))} on few draws: ess_mean is as low as {least:.0f}."
         is_worn = bool(sample.group("effective_draws"))
         cure = ("TemperedSMC for static sites and early states, which resampling wears down",) if is_worn else ()
         yield Finding(_by_size(least), problem, (*_cures(sample), *cure))
     limit = tails.limit_for(sample.w.size)
     # Among many rows some k-hat is high by chance. In a tail that matters, a few draws also make up the variance.
-    if (heavy := (k_hat > limit) & (contributors < _TOO_FEW)).any() and not sample.pareto_k > limit:
+    if (heavy := (k_hat > limit - 0.1) & (contributors < 6)).any() and not sample.pareto_k > limit:
         problem = f"{_rows(labels, heavy)} on a heavy tail: pareto_k_mean is up to {k_hat[heavy].max():.2f}."
         yield Finding("doubtful", problem, ("quoting intervals, or the mean of a transformed variable",))
 
@@ -95,7 +100,7 @@ def _rows(labels: list[str], flagged: np.ndarray) -> str:
 
 
 def evidence(sample: WeightedSample) -> Iterator[Finding]:
-    if (pooled := runs.pooled_evidence(sample)) and pooled.error > 0.4:
+    if (pooled := runs.pooled_evidence(sample)) and pooled.error > 0.5:
         problem = f"The log-evidence is uncertain by {pooled.error:.1f}, and more likely too low than too high."
         yield Finding("unreliable" if pooled.error > 1 else "doubtful", problem, _cures(sample))
     gaps = abs(sample.signal("evidence_gap"))
@@ -118,6 +123,21 @@ def steps(sample: WeightedSample) -> Iterator[Finding]:
         )
         # New states let a filter recover. Along a path of temperatures, what is lost stays lost.
         yield Finding("unreliable" if "temperature" in history else "doubtful", problem, _cures(sample))
+
+
+def states(sample: WeightedSample) -> Iterator[Finding]:
+    spreads, history = sample.group("filtered_sd"), sample.group("smc_stats")
+    if not spreads or "gess" not in history:
+        return
+    is_one = history["gess"].values >= history["lineage"].sizes["draw"] * (1 - 1e-5)
+    for name in spreads:
+        sd, mean = spreads[name].values, sample.group("filtered_mean")[name].values
+        is_one = is_one & (sd <= 1e-5 * abs(mean)).reshape(*is_one.shape, -1).all(-1)
+    # A state that is never left again may well be absorbing.
+    is_left = np.logical_or.accumulate(~is_one[:, ::-1], axis=1)[:, ::-1]
+    if (share := (is_one & is_left).mean()) > 0.1:
+        problem = f"At {share:.0%} of the steps all particles were in one state, so a rare transition may be missed."
+        yield Finding("doubtful", problem, _cures(sample))
 
 
 def moves(sample: WeightedSample) -> Iterator[Finding]:
@@ -152,10 +172,16 @@ def several_runs(sample: WeightedSample) -> Iterator[Finding]:
 
 
 def model(sample: WeightedSample) -> Iterator[Finding]:
-    if (error := sample.signal("rounding_error").max(initial=0)) > 0.3:
-        problem = f"Rounding may put the log-density off by {error:.2g}, which no number of draws will mend."
-        cures = ("numpyro.enable_x64()", "centring and scaling the data")
-        yield Finding("unreliable" if error > 1 else "doubtful", problem, cures)
+    if (error := sample.signal("rounding_error").max(initial=0)) > 0.1:
+        problem = (
+            f"Rounding may put the log-density off by {error:.2g}; numpyro.enable_x64() mends that, more draws do not."
+        )
+        cures = ("64-bit numbers", "centring and scaling the data")
+        yield (
+            Finding("unreliable" if error > 1 else "doubtful", problem, cures)
+            if error > 0.5
+            else Finding("reliable", problem)
+        )
     if sample.signal("narrow_support").any():
         problem = "The proposal leaves out part of the prior's support."
         yield Finding("doubtful", problem, ("a proposal on the whole support",))
@@ -168,4 +194,4 @@ def model(sample: WeightedSample) -> Iterator[Finding]:
         yield Finding("doubtful", problem, ("finding where it is NaN",)) if is_common else Finding("reliable", problem)
 
 
-RULES = (weights, dependence, model, several_runs, steps, moves, evidence, variables)
+RULES = (weights, dependence, model, several_runs, steps, states, moves, evidence, variables)

@@ -41,13 +41,18 @@ def is_flat_on_top(log_weights: np.ndarray) -> bool:
 
 
 def pareto_k_of_rows(rows: np.ndarray) -> np.ndarray:
-    """The larger k-hat of each row's two tails. ArviZ fits one vector at a time, which is too slow for a table."""
+    """The larger k-hat of each row's two tails, leaving out one that is far shorter than the other.
+
+    ArviZ fits one vector at a time, which is too slow for a table.
+    """
     n = rows.shape[1]
     if (length := arviz_compat.tail_length(n)) < 5:
         return np.full(len(rows), np.nan)
     ends = np.partition(rows, (length, n - length - 1), axis=1)
-    upper, lower = (_shape_of(np.sort(tail, axis=1)) for tail in (ends[:, -length - 1 :], -ends[:, : length + 1]))
-    return np.where(np.isfinite(rows).all(1), np.fmax(upper, lower), np.nan)
+    both = [np.sort(tail, axis=1) for tail in (ends[:, -length - 1 :], -ends[:, : length + 1])]
+    spans = np.array([tail[:, -1] - tail[:, 0] for tail in both])
+    shapes = np.where(3 * spans >= spans.max(0), [_shape_of(tail) for tail in both], np.nan)
+    return np.where(np.isfinite(rows).all(1), np.fmax(*shapes), np.nan)
 
 
 def _is_tied(ascending: np.ndarray) -> np.ndarray:

@@ -81,7 +81,9 @@ def test_copies_are_no_new_information_but_equal_counts_are():
     assert copied["mcse_mean"] == pytest.approx(alone["mcse_mean"], rel=0.02)
     assert copied["ess_mean"] == pytest.approx((copied["sd"] / copied["mcse_mean"]) ** 2)
     for values in (NORMAL.round(1), (7 * NORMAL).round() / 3):
-        assert ng.summary(ng.from_samples(values, 0 * values), round_to="none").iloc[0]["ess_mean"] == pytest.approx(4000)
+        assert ng.summary(ng.from_samples(values, 0 * values), round_to="none").iloc[0]["ess_mean"] == pytest.approx(
+            4000
+        )
 
 
 def test_one_draw_with_all_the_weight_is_worth_one_draw():
@@ -134,7 +136,14 @@ def test_collapsed_paths_are_named():
 
 def test_runs_that_died_count_as_zero_and_are_named():
     def model(y):
-        scan(lambda c, y_t: (c, numpyro.sample("y", dist.Uniform(x := numpyro.sample("x", dist.Normal()), x + 1), obs=y_t)), 0, y)
+        scan(
+            lambda c, y_t: (
+                c,
+                numpyro.sample("y", dist.Uniform(x := numpyro.sample("x", dist.Normal()), x + 1), obs=y_t),
+            ),
+            0,
+            y,
+        )
 
     with pytest.warns(UserWarning, match="of 400 runs lost all their weight"):
         result = ng.ParticleFilter(model, num_particles=50, num_runs=400).run(KEY, np.array([3.0, 0.2]))

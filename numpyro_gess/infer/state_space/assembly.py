@@ -79,9 +79,13 @@ def outcome(
         **criterion_fields(criterion, dynamics.n),
     )
     result = _with_last_weight(result, total(ending_terms)) if ending_terms else result
-    earlier = (previous and previous.variances) or Variances.start()
-    terms, resampled = collected["variance terms"], result.history.resampled
-    before_last = genealogy.before(resampled[-1]), earlier.after(terms, resampled.at[-1].set(False))
+    resampled = result.history.resampled
+
+    def variances_over(steps: Array) -> Variances:
+        earlier = (previous and previous.variances) or Variances(jnp.zeros(()), jnp.zeros(()))
+        return jax.tree.map(lambda old, new: old + new.sum(where=steps), earlier, collected["variances"])
+
+    before_last = genealogy.before(resampled[-1]), variances_over(resampled.at[-1].set(False))
     result = _with_errors(result, *before_last, resampling_noise)
     alerts = {**dynamics.alerts, **collected["alerts"]}
     outside = total(of_first_particle(model.before.rounding)) + total(of_first_particle(after.rounding))
@@ -90,7 +94,7 @@ def outcome(
         "rounding_error": jnp.sqrt(collected["rounding"].sum() + outside),
     }
     increment = collected["history"].log_evidence_increment[-1]
-    variances = earlier.after(terms, resampled)
+    variances = variances_over(resampled)
     result = replace(
         result,
         signals=signals,
@@ -127,9 +131,8 @@ def _with_last_weight(result: FilterResult, log_factor: Array) -> FilterResult:
 
 
 def _with_errors(result: FilterResult, genealogy: Genealogy, variances: Variances, noise: float) -> FilterResult:
-    families, weights = genealogy.families(), jnp.exp(result.log_weights)
-    variance = log_evidence_variance(weights, families, result.lineage, genealogy.resamplings, variances, noise)
-    return replace(result, families=families, log_evidence_se=jnp.sqrt(variance))
+    variance = log_evidence_variance(jnp.exp(result.log_weights), result.lineage, genealogy, variances, noise)
+    return replace(result, families=genealogy.families(), log_evidence_se=jnp.sqrt(jax.lax.stop_gradient(variance)))
 
 
 def _effective_draws(result: FilterResult, statics: Iterable[str], path_ancestors: Array | None) -> dict[str, Any]:

@@ -118,7 +118,7 @@ class ParticleFilter(Sampler):
         collecting: dict[str, collectors.Collector] = {
             "history": collectors.history,
             "moments": collectors.moments,
-            "variance terms": collectors.variance_term,
+            "variances": collectors.variances,
             "rounding": collectors.rounding,
             "data": collectors.data,
             "alerts": collectors.alerts,

@@ -60,7 +60,7 @@ def run_filter(
         last = LastStep(moved.carry, moved.lineage, moved.fresh.values, info.log_weights, info.ancestors)
         state = state._replace(particles=state.particles._replace(fresh=None))
         genealogy = genealogy.after(info.ancestors, info.resampled)
-        return (state, genealogy, last), {name: collect(info) for name, collect in collectors.items()}
+        return (state, genealogy, last), {name: collect(info, genealogy) for name, collect in collectors.items()}
 
     times = jnp.arange(dynamics.model.length)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, state.num_steps + times)
