@@ -47,11 +47,12 @@ def test_data_that_were_harmless_in_32_bits_do_not_vouch_for_later_data():
     assert reporting(lambda ids: ids * 10**6 // 10**7)(np.array([50_000])).tolist() == [5000]
 
 
-def test_a_residual_of_two_numpy_arrays_keeps_its_digits():
+@pytest.mark.parametrize("expected", [1.7e9 + np.arange(3.0), 1.7e9])
+def test_a_residual_of_numpy_data_keeps_its_digits(expected):
     def model(expected, seen):
         numpyro.sample("seen", dist.Normal(expected, numpyro.sample("sd", dist.LogNormal())), obs=seen)
 
-    expected, late = 1.7e9 + np.arange(3.0), np.array([0.5, -1.0, 2.0])
+    late = np.array([0.5, -1.0, 2.0])
     result = ng.ImportanceSampler(model, num_samples=3).run(KEY, expected, expected + late)
     np.testing.assert_allclose(
         result.log_weights, stats.norm.logpdf(late[:, None], 0, result.samples["sd"]).sum(0), 1e-5
@@ -94,7 +95,40 @@ def test_a_callback_does_not_keep_earlier_data():
 def test_a_mask_that_jax_would_drop_still_means_missing():
     sampler = ng.ParticleFilter(lambda y: linear.model(jnp.array(y, float)), num_particles=20)
     masked = np.ma.array([1, -999, 0], mask=[0, 1, 0])
-    assert sampler.run(KEY, masked).log_evidence == sampler.run(KEY, np.array([1, np.nan, 0])).log_evidence
+    with pytest.warns(UserWarning, match="drops the mask"):
+        assert sampler.run(KEY, masked).log_evidence == sampler.run(KEY, np.array([1, np.nan, 0])).log_evidence
+    with pytest.warns(UserWarning, match="drops the mask"):
+        seen = reporting(lambda y: jnp.where(np.ma.getmaskarray(y), 7, jnp.array(y - y.mean())))(masked)
+    assert seen.tolist() == [0.5, 7, -0.5]
+
+
+def test_arguments_are_converted_only_for_a_model_that_jax_refuses():
+    with pytest.raises(IndexError):
+        reporting(lambda table, ids: table[ids])(np.array([1.0, 2.0]), np.array([1, 2]))
+    assert reporting(lambda y: y.at[0].set(5))(np.zeros(2)).tolist() == [5, 0]
+    with pytest.warns(UserWarning, match="32 bits blur"):
+        reporting(lambda t: t.at[0].set(5))(1.7e9 + np.arange(2.0))
+    first, second = pd.Series([1.0, 2.0], ["a", "b"]), pd.Series([2.0, 1.0], ["b", "a"])
+    aligned = reporting(lambda a, b, masked: (a - b).to_numpy() + jnp.isnan(masked))
+    assert aligned(first, second, np.ma.array([1.0, 1.0], mask=[0, 1])).tolist() == [0, 1]
+    with pytest.warns(UserWarning, match="no labels"):
+        assert reporting(lambda a: jnp.sin(0.0) + jnp.exp(a))(first)[0] == pytest.approx(np.e)
+
+
+def test_a_function_is_known_by_the_globals_that_it_reads():
+    run, namespace = reporting(lambda fn: fn()), {}
+    for link, expected in ((jnp.cos, 1), (jnp.sin, 0)):
+        namespace["table"] = {"link": link}
+        assert run(eval("lambda: (lambda: table['link'](0.0))()", namespace)) == expected
+
+
+def test_harmless_arithmetic_on_floats_is_not_compiled_again():
+    run = reporting(lambda variance, phi, y: variance**0.5 / (1 - phi**2) * y / y.mean())
+    run(2.0, 0.5, np.array([1.0, 2.0]))
+    with counting_compilations() as compiled:
+        result = jax.device_get(run(9.0, 0.6, np.array([1.0, 3.0])))
+    assert not compiled and result == pytest.approx([3 / 0.64 / 2, 9 / 0.64 / 2])
+    assert run(1.0, 1 - 1e-9, np.ones(2))[0] == pytest.approx(5e8, rel=1e-5)
 
 
 def regression(x, y, sd, groups, prepare=lambda x: x):
@@ -102,7 +136,9 @@ def regression(x, y, sd, groups, prepare=lambda x: x):
     numpyro.sample("y", dist.Normal(slopes[groups] * prepare(x)[:, 0] + x[:, 1:].T[0], sd), obs=y)
 
 
-@pytest.mark.parametrize(("options", "is_traced_again"), [({}, False), ({"prepare": lambda x: x - x.mean(0)}, True)])
+@pytest.mark.parametrize(
+    ("options", "is_traced_again"), [({}, False), ({"prepare": lambda x: x - np.median(x, 0)}, True)]
+)
 def test_new_data_are_not_compiled_again(options, is_traced_again):
     calls = []
     sampler = ng.ImportanceSampler(lambda *args: calls.append(regression(*args, **options)), num_samples=5)

@@ -34,6 +34,14 @@ def test_extending_equals_one_run(options):
         dataclasses.replace(sampler, num_particles=3).extend(whole, KEY, Y)
 
 
+def test_extend_does_not_drop_data_before_the_scan():
+    sampler = ng.ParticleFilter(
+        lambda y: (numpyro.sample("first", dist.Normal(), obs=y[0]), linear.model(y[1:])), num_particles=5
+    )
+    with pytest.raises(ValueError, match="'first' has new data"):
+        sampler.extend(sampler.run(KEY, Y[:3]), KEY, Y[3:])
+
+
 def test_evidence_under_jit_vmap_and_grad():
     def model(y, shift):
         linear.model(y - shift)

@@ -55,8 +55,10 @@ def test_saved_files_of_schema_1(generation):
     data = az.from_netcdf(str(SAVED / f"schema1_arviz{generation}.nc"))
     before = json.loads((SAVED / f"schema1_arviz{generation}.json").read_text())
     table = ng.summary(data, round_to="none")
-    for column, values in before.items():
-        np.testing.assert_allclose(table[column], values, rtol=1e-12)
+    for column in before.keys() - {"mcse_mean", "ess_mean"}:  # those came from the scatter of two runs alone
+        np.testing.assert_allclose(table[column], before[column], rtol=1e-12)
+    np.testing.assert_allclose(table["ess_mean"], (table["sd"] / table["mcse_mean"]) ** 2)
+    assert "Log-evidence" in str(ng.diagnose(data)) and " +- " in str(ng.diagnose(data))
     for group in ("posterior", "smc_stats", "filtered_mean", "filtered_sd", "observed_data"):
         assert len(data[group].data_vars) > 0
     assert data["smc_stats"]["resampled"].dtype == bool

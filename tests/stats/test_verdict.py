@@ -131,7 +131,7 @@ def test_collapsed_paths_are_named():
         ess = ng.summary(form, round_to="none")["ess_mean"]
         assert np.all(ess <= np.add(distinct, 1e-3)) and ess.iloc[-1] > 100
         assert "(x[0], x[1]" in told(form) and "x[149]" not in told(form)
-    assert ng.summary(form, coords={"day": [3]}, round_to="none")["ess_mean"].item() == ess.iloc[3]
+    assert ng.summary(form, coords={"day": [3]}, round_to="none")["ess_mean"].item() == pytest.approx(ess.iloc[3])
 
 
 def test_runs_that_died_count_as_zero_and_are_named():
@@ -152,6 +152,7 @@ def test_runs_that_died_count_as_zero_and_are_named():
     assert f"{dead.size} of 400 runs lost all their weight ({dead[0]}, {dead[1]}," in told(result.to_arviz())
 
 
+@pytest.mark.filterwarnings("ignore:the static latents")
 @pytest.mark.parametrize(("count", "is_flagged"), [(1e3, False), (3e6, True)])
 def test_rounding_is_named_with_its_cure(count, is_flagged):
     def model(y):

@@ -6,6 +6,7 @@ import copy
 import hashlib
 import io
 import pickle
+import sysconfig
 import types
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
@@ -17,6 +18,8 @@ import pandas as pd
 
 from numpyro_gess._common import warn
 from numpyro_gess.infer.model.missing import as_data
+
+_LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
 class Split(NamedTuple):
@@ -91,19 +94,28 @@ def warn_if_rounded(arrays: Sequence[Any]) -> None:
             warn(f"the model needs JAX arrays, and 32 bits blur an argument of about {array[0]:.3g}; centre it first")
 
 
-def as_plain_arrays(arguments: Any) -> Any:
-    """Masked arrays and numeric Series as NumPy arrays with NaN, for a model that JAX would refuse them in."""
+def with_nan_under_masks(arguments: Any) -> Any:
+    def covered(leaf: Any) -> Any:
+        return np.ma.array(as_data(leaf), mask=leaf.mask) if _hides_numbers(leaf) else leaf
 
-    def plain(leaf: Any) -> Any:
-        is_series = isinstance(leaf, pd.Series) and leaf.dtype.kind in "fiub"
-        return as_data(leaf) if is_series or isinstance(leaf, np.ma.MaskedArray) else leaf
+    return map_leaves(covered, arguments)
 
-    return map_leaves(plain, arguments)
+
+def without_masks(arguments: Any) -> Any:
+    return map_leaves(lambda leaf: as_data(leaf) if isinstance(leaf, np.ma.MaskedArray) else leaf, arguments)
+
+
+def without_series(arguments: Any) -> Any:
+    return map_leaves(lambda x: as_data(x) if isinstance(x, pd.Series) and x.dtype.kind in "fiub" else x, arguments)
+
+
+def _hides_numbers(leaf: Any) -> bool:
+    return isinstance(leaf, np.ma.MaskedArray) and leaf.dtype.kind in "fiub" and np.ma.is_masked(leaf)
 
 
 def with_hidden_entries_changed(arguments: Any) -> Any:
     def change(leaf: Any) -> Any:
-        if not (isinstance(leaf, np.ma.MaskedArray) and leaf.dtype.kind in "fiub" and np.ma.is_masked(leaf)):
+        if not _hides_numbers(leaf):
             return leaf
         return np.ma.array(np.where(leaf.mask, leaf.data == 0, leaf.data), leaf.dtype, mask=leaf.mask)
 
@@ -140,7 +152,8 @@ class _ContentPickler(pickle.Pickler):
         super().__init__(self.file)
 
     def persistent_id(self, obj: Any) -> int | None:
-        if not isinstance(obj, type | types.CodeType | types.ModuleType):
+        is_library = isinstance(obj, types.FunctionType) and not obj.__closure__ and _is_installed(obj)
+        if not (is_library or isinstance(obj, type | types.CodeType | types.ModuleType)):
             return None
         self.known_by_identity.append(obj)
         return id(obj)
@@ -149,7 +162,18 @@ class _ContentPickler(pickle.Pickler):
         self.met_numpy |= isinstance(obj, np.ndarray)
         if not isinstance(obj, types.FunctionType):
             return NotImplemented
-        named = [obj.__globals__.get(name) for name in obj.__code__.co_names]
-        data = [value for value in named if isinstance(value, int | float | np.ndarray | jax.Array)]
+        names = () if _is_installed(obj) else sorted(_names_in(obj.__code__))
+        data = [obj.__globals__.get(name) for name in names]
         cells = [cell.cell_contents for cell in obj.__closure__ or ()]
         return list, (), (obj.__code__, obj.__defaults__, obj.__kwdefaults__, vars(obj), cells, data)
+
+
+def _is_installed(function: types.FunctionType) -> bool:
+    """A library's globals are taken not to change."""
+    return function.__code__.co_filename.startswith(_LIBRARY_FOLDERS)
+
+
+def _names_in(code: types.CodeType) -> set[str]:
+    return set(code.co_names).union(
+        *(_names_in(inner) for inner in code.co_consts if isinstance(inner, types.CodeType))
+    )

@@ -32,5 +32,5 @@ def empty_sites(all_gaps: Mapping[str, Array]) -> dict[str, Array]:
         f"every entry of {repr(name).replace('%', '%%')} is NaN or masked, so it counts as missing and adds no "
         "weight": gaps.all()[None]
         for name, gaps in all_gaps.items()
-        if gaps.size
+        if gaps.size > 1
     }

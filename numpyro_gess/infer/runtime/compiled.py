@@ -8,20 +8,40 @@ import traceback
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_gess._common import warn
 from numpyro_gess.infer.model import arguments
 from numpyro_gess.infer.model.arguments import Fingerprint, Split
-from numpyro_gess.infer.model.rehearsal import same_computation
+from numpyro_gess.infer.model.outline import Outline
+from numpyro_gess.infer.model.rehearsal import rehearsed
 from numpyro_gess.infer.model.traced import bodies_of, trace
 
 NUMPYRO_LOCK = threading.RLock()  # NumPyro's handler stack is global, so one thread traces at a time
 _REMEMBERED = 32
-Way = Literal["if unnoticed", "as given", "as JAX arrays"]
+_MASK_DROPPED = (
+    "the model drops the mask of an argument, as jnp.array and np.asarray do. Its masked entries were made NaN, "
+    "which a comparison or a cast to integers would turn into data; pass the masked array itself to obs"
+)
+_SERIES_REFUSED = "JAX cannot compute with a pandas Series, so the model was given its values, which have no labels"
+
+
+class _Way(NamedTuple):
+    """One way to pass the arguments. Its error is the model's own only if it traces nothing, and so ``is_as_given``."""
+
+    split: Split
+    is_checked: bool = True
+    is_as_given: bool = False
+    warning: str | None = None
+
+
+class _Call(NamedTuple):
+    run: Callable[..., Any]
+    outline: Outline | None
 
 
 class Compiled:
@@ -33,68 +53,68 @@ class Compiled:
     """
 
     def __init__(self, fn: Callable[..., Any], programs: Sequence[Callable[..., Any]], params: Any) -> None:
-        self._fn, self._programs, self._params = fn, programs, params
-        self._calls: OrderedDict[Hashable, Callable[..., Any] | None] = OrderedDict()
+        self._fn, self._rehearsed = fn, partial(rehearsed, programs, params)
+        self._calls: OrderedDict[Hashable, _Call | None] = OrderedDict()
         self._executables: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
 
     def __call__(self, inputs: Any, args: tuple, kwargs: dict[str, Any], **options: Any) -> Any:
         errors: list[Exception] = []
-        passed_over: list[Hashable] = []
-        for split, way in self._splits((args, kwargs)):
-            arrays = [x.astype(jnp.result_type(x)) if type(x) is np.ndarray else x for x in split.arrays]
-            key = (Fingerprint((split.rest, options)), _types((inputs, arrays)), way, jnp.result_type(float))
-            if (call := self._calls.get(key)) is None and key not in self._calls:
+        unfit: list[Hashable] = []
+        for way in self._ways((args, kwargs), errors):
+            arrays = [x.astype(jnp.result_type(x)) if type(x) is np.ndarray else x for x in way.split.arrays]
+            key = (Fingerprint((way.split.rest, options)), _types((inputs, arrays)), way[1:], jnp.result_type(float))
+            if (call := self._calls.get(key)) is None and (key not in self._calls or way.is_as_given):
                 try:
-                    call = self._prepare(key, inputs, split, way, options)
+                    call = self._prepare(key, inputs, way, options)
                 except Exception as error:  # a model can object to a tracer in any way; a real mistake comes again
-                    errors += [error] if way == "as given" else []
-            if call is not None:
-                for unfit in passed_over:
-                    _remember(self._calls, unfit, None)
-                return call(inputs, arrays)
-            passed_over.append(key)
-        if not errors:  # what was unfit before has to be tried again, for its error
-            self._calls.clear()
-            return self(inputs, args, kwargs, **options)
-        # The plain form's error is the more telling only if the model got as far as one of our own checks.
-        raise errors[-1] if _is_ours(errors[-1]) and not _is_ours(errors[0]) else errors[0]
+                    errors += [error] if way.is_as_given else []
+            if call is None:
+                unfit.append(key)
+            elif call.outline is None or call.outline.survives_rounding(way.split.arrays):
+                for failed in unfit:
+                    _remember(self._calls, failed, None)
+                return call.run(inputs, arrays)
+        # A later form's error is the more telling only if the model got as far as one of our own checks.
+        raise next(filter(_is_ours, errors), errors[0])
 
-    def _splits(self, given: Any) -> Iterator[tuple[Split, Way]]:
-        """The ways to pass the arguments, best first."""
-        plain = arguments.as_plain_arrays(given)
-        forms = [given] if plain is given else [plain, given] if self._loses_masks(given) else [given, plain]
-        for form in forms:
-            count = None
-            for is_traced in () if is_staging() else (arguments.is_numeric, arguments.is_jax_array):
-                if 0 < len((split := arguments.split(form, is_traced)).arrays) != count:
-                    count = len(split.arrays)
-                    yield split, "if unnoticed"
-            yield Split([], form), "as given"
-        yield arguments.split(plain, arguments.is_numeric), "as JAX arrays"  # for a model that needs those, as in y.at
+    def _ways(self, given: Any, errors: list[Exception]) -> Iterator[_Way]:
+        """Best first. Other forms of the arguments are for models that JAX refuses, as the ``errors`` so far show."""
+        warning = None
+        if self._loses_masks(given):
+            given, warning = arguments.with_nan_under_masks(given), _MASK_DROPPED
+        yield from _ways_to_trace(given, warning)
+        if (plain := arguments.without_masks(given)) is not given:
+            yield from _ways_to_trace(plain, warning)
+        if isinstance(errors[-1], TypeError | AttributeError | ValueError) and not _is_ours(errors[-1]):
+            if (plainer := arguments.without_series(plain)) is not plain:
+                yield from _ways_to_trace(plainer, warning := _SERIES_REFUSED)
+            if isinstance(errors[-1], TypeError | AttributeError):  # such as y.at, or y[t] for a traced t
+                yield _Way(arguments.split(plainer, arguments.is_numeric), is_checked=False, warning=warning)
 
     def _loses_masks(self, given: Any) -> bool:
-        """``jnp.array`` drops a mask without a word, which would turn what lies beneath it into data."""
-        changed = arguments.with_hidden_entries_changed(given)
+        if (changed := arguments.with_hidden_entries_changed(given)) is given:
+            return False
         try:
             with NUMPYRO_LOCK:
-                splits = Split([], given), Split([], changed)
-                return changed is not given and not same_computation(self._programs, self._params, *splits)
-        except Exception:
+                return not self._rehearsed(Split([], given)).matches(self._rehearsed(Split([], changed)))
+        except Exception:  # it will come again
             return False
 
-    def _prepare(self, key: Any, inputs: Any, split: Split, way: Way, options: dict) -> Callable[..., Any] | None:
+    def _prepare(self, key: Hashable, inputs: Any, way: _Way, options: dict) -> _Call | None:
+        split, outline = way.split, None
         with NUMPYRO_LOCK:
             as_given = arguments.split(split.filled(split.arrays), arguments.is_jax_array)
-            could_differ = way == "if unnoticed" and len(as_given.arrays) < len(split.arrays)
-            if could_differ and not same_computation(self._programs, self._params, split, as_given):
-                return None
-            traced = trace(
-                lambda inputs, arrays: self._fn(inputs, *split.filled(arrays), **options), inputs, split.arrays
-            )
-        if way == "as JAX arrays":
+            if way.is_checked and len(as_given.arrays) < len(split.arrays):
+                outline = self._rehearsed(split)
+                if not (outline.survives_rounding(split.arrays) and outline.matches(self._rehearsed(as_given))):
+                    return None
+            traced = trace(lambda inputs, xs: self._fn(inputs, *split.filled(xs), **options), inputs, split.arrays)
+        if way.warning:
+            warn(way.warning)
+        if not way.is_checked:
             arguments.warn_if_rounded(split.arrays)
         if is_staging() or has_tracers(traced.constants):
-            return jax.jit(traced)
+            return _Call(jax.jit(traced), outline)
 
         constants = [c if isinstance(c, jax.Array) else jax.device_put(np.array(c)) for c in traced.constants]
         flat = jax.jit(partial(jax.core.eval_jaxpr, traced.jaxpr), keep_unused=True)
@@ -107,7 +127,16 @@ class Compiled:
         def call(*operands: Any) -> Any:
             return jax.tree.unflatten(structure, flat(constants, *jax.tree.leaves(operands)))
 
-        return _remember(self._calls, key, call)
+        return _remember(self._calls, key, _Call(call, outline))
+
+
+def _ways_to_trace(form: Any, warning: str | None) -> Iterator[_Way]:
+    count = None
+    for is_traced in () if is_staging() else (arguments.is_numeric, arguments.is_jax_array):
+        if 0 < len((split := arguments.split(form, is_traced)).arrays) != count:
+            count = len(split.arrays)
+            yield _Way(split, warning=warning)
+    yield _Way(Split([], form), is_as_given=True, warning=warning)
 
 
 def _remember(cache: OrderedDict[Hashable, Any], key: Hashable, value: Any) -> Any:

@@ -16,6 +16,7 @@ from numpyro_gess.infer.model import unseen
 from numpyro_gess.infer.model.site_record import total
 from numpyro_gess.infer.results import FilterResult, criterion_fields, unnormalised
 from numpyro_gess.infer.runtime import failures
+from numpyro_gess.infer.runtime.compiled import has_tracers
 from numpyro_gess.infer.runtime.harness import Outcome
 from numpyro_gess.infer.state_space.collectors import of_first_particle, trace_back
 from numpyro_gess.infer.state_space.dynamics import Dynamics, terms_of
@@ -29,13 +30,15 @@ from numpyro_gess.smc.kernel import take
 class Joint(NamedTuple):
     """What joins a run to the one before.
 
-    ``origin`` is each particle's ancestor there (with paths). ``step_data`` names the step's observed sites, and
-    ``series_like`` the lasting static latents that have an axis as long as the scan: 1 if it runs over them.
+    ``origin`` is each particle's ancestor there (with paths). ``step_data`` names the step's observed sites and
+    ``first_data`` those before the scan. ``series_like`` has the lasting static latents with an axis as long as
+    the scan, and says whether the scan runs over them.
     """
 
     origin: Array | None
     step_data: dict[str, None]
     series_like: dict[str, Array]
+    first_data: dict[str, None]
 
 
 def outcome(
@@ -111,7 +114,7 @@ def outcome(
         replace(result, log_weights=unnormalised(result.log_weights + math.log(dynamics.n), result.log_evidence)),
         (collected.get("faults"), failures.site_faults(ending_terms)),
         alerts,
-        Joint(origin, dict.fromkeys(collected["data"]), series_like),
+        Joint(origin, dict.fromkeys(collected["data"]), series_like, dict.fromkeys(model.before.observed)),
     )
 
 
@@ -162,6 +165,11 @@ def _worn_statics(names: tuple[str, ...], result: FilterResult) -> dict[str, Arr
 
 def joined(earlier: FilterResult, later: FilterResult, joint: Joint) -> FilterResult:
     time_axis = later.log_weights.ndim - 1
+    for name in () if has_tracers((earlier.observed, later.observed)) else joint.first_data:
+        if not np.array_equal(earlier.observed.get(name), later.observed[name], equal_nan=True):
+            raise ValueError(
+                f"site {name!r} has new data, but extend skips all before the scan; observe it in the step"
+            )
     # A latent that keeps its shape for data of another length has no entry per step. For the same length it may.
     if joint.series_like and earlier.history.gess.shape == later.history.gess.shape:
         if scanned := [name for name, is_scanned in joint.series_like.items() if is_scanned.any()]:
