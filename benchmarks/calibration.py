@@ -62,11 +62,13 @@ def error_ratio(runs):
 def figures(runs):
     reliable, right = runs[runs.reliable], runs[~runs.wrong]
     ratios = pd.Series([error_ratio(group) for _, group in reliable.groupby("setting")], dtype=float).dropna()
+    sound = right[runs.groupby("setting").wrong.transform("mean")[right.index] <= 0.1]  # not right by luck
     return {
         "runs": len(runs),
         "wrong": f"{runs.wrong.mean():.0%}",
         "reliable but wrong": f"{reliable.wrong.mean():.1%} ({reliable.wrong.sum()} of {len(reliable)})",
         "right and called so": f"{right.reliable.mean():.1%}",
+        "the same, in settings wrong at most 10% of the time": f"{sound.reliable.mean():.1%}",
         "covered": f"{reliable.covered.mean():.1%}",
         "se / spread": f"{np.exp(np.log(ratios).mean()):.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
     }

@@ -6,8 +6,7 @@ left. Ancestors a few resamplings back stay many, and miss only dependence that 
 
 from __future__ import annotations
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +16,8 @@ from numpyro_gess._common import Array
 from numpyro_gess.smc.kernel import take
 
 _LAGS = np.array([1, 2, 4, 8, 16])
-_BLOCK = int(_LAGS[-1])
-_SLOTS = _BLOCK + 1
+_SLOTS = int(_LAGS[-1]) + 1
+_FEWEST_FOUNDERS = 40
 _ENOUGH_FAMILIES = 15
 
 
@@ -53,19 +52,6 @@ class Genealogy(NamedTuple):
     def ancestors(self, lag: Array) -> Array:
         return jax.lax.fori_loop(1, lag + 1, self._parent, self._own())
 
-    def block_variance(self, resampled: Array) -> Array:
-        """How far the 16 resamplings that end with this step, if a block does, concentrated the particles.
-
-        The families' shares vary by as much as the evidence does, and by the resampler's own noise.
-        """
-        n, ends = self.parents.shape[1], resampled & (jax.lax.rem(self.resamplings, np.int32(_BLOCK)) == 0)
-
-        def measure(_: Any) -> tuple[Array, Array]:
-            return jnp.asarray(False), concentration(self.ancestors(jnp.int32(_BLOCK)), jnp.full(n, 1 / n))
-
-        # A loop that runs at most once, since under vmap a cond would do the work at every step.
-        return jax.lax.while_loop(lambda state: state[0], measure, (ends, jnp.zeros(())))[1]
-
     def _own(self) -> Array:
         return jnp.arange(self.parents.shape[1], dtype=np.int32)
 
@@ -73,11 +59,37 @@ class Genealogy(NamedTuple):
         return take(self.parents[(self.resamplings - lag) % _SLOTS], index)
 
 
-class Variances(NamedTuple):
-    """Two sums towards the variance of the log-evidence: over single resamplings, and over whole blocks of them."""
+class Epoch(NamedTuple):
+    """The longest stretch of resamplings that has left enough families, up to resampling number ``folded``.
 
-    single: Array
-    blocks: Array
+    The shares of its ``founders`` vary by as much as the evidence does over that stretch, and by the resampler's own
+    noise. ``variance`` sums this over the earlier epochs.
+    """
+
+    founders: Array
+    folded: Array
+    variance: Array
+
+    @classmethod
+    def start(cls, n: int) -> Epoch:
+        return cls(jnp.arange(n, dtype=np.int32), jnp.int32(0), jnp.zeros(()))
+
+    def caught_up(self, genealogy: Genealogy) -> Epoch:
+        """Take in the resamplings that ``genealogy`` is about to overwrite."""
+        n = len(self.founders)
+
+        def fold(epoch: Epoch) -> Epoch:
+            founders = epoch.founders_now(genealogy)
+            spread = concentration(founders, jnp.full(n, 1 / n))
+            ends = spread > 1 / _FEWEST_FOUNDERS
+            founders = jnp.where(ends, jnp.arange(n, dtype=np.int32), founders)
+            return Epoch(founders, genealogy.resamplings, epoch.variance + jnp.where(ends, spread, 0))
+
+        # A loop that runs at most once, since under vmap a cond would do the work at every step.
+        return jax.lax.while_loop(lambda epoch: genealogy.resamplings - epoch.folded >= _LAGS[-1], fold, self)
+
+    def founders_now(self, genealogy: Genealogy) -> Array:
+        return take(self.founders, genealogy.ancestors(genealogy.resamplings - self.folded))
 
 
 def variance_term(weights: Array) -> Array:
@@ -100,15 +112,14 @@ def grouped_variance(terms: Array, families: Array, fewest: int = _ENOUGH_FAMILI
     return jnp.maximum(jnp.sum(terms**2), jax.vmap(within)(families).max())
 
 
-def copies_and_batches(rows: Array) -> Array:
-    """Labels ``(2, N)`` for the draws of a chain: of equal ``rows``, and of root N draws in succession."""
+def copies_of(rows: Array) -> Array:
+    """Labels that are equal for equal ``rows``."""
     n, width = rows.shape
     words = jax.lax.bitcast_convert_type(rows.astype(np.float32), np.uint32)
     hashes = jnp.sum(words * (np.arange(width, dtype=np.uint32) * np.uint32(0x9E3779B2) + 1), 1, dtype=np.uint32)
     order = jnp.argsort(hashes)
     is_new = jnp.append(False, jnp.any(words[order][1:] != words[order][:-1], 1)) if width else jnp.arange(n) > 0
-    copies = jnp.zeros(n, np.int32).at[order].set(jnp.cumsum(is_new, dtype=np.int32))
-    return jnp.stack([copies, jnp.arange(n, dtype=np.int32) // math.isqrt(n)])
+    return jnp.zeros(n, np.int32).at[order].set(jnp.cumsum(is_new, dtype=np.int32))
 
 
 def concentration(labels: Array, weights: Array) -> Array:
@@ -116,12 +127,7 @@ def concentration(labels: Array, weights: Array) -> Array:
     return jnp.log1p(-1 / len(labels)) - jnp.log1p(-jnp.minimum(1 / effective_families(labels, weights), 0.99))
 
 
-def log_evidence_variance(
-    weights: Array, lineage: Array, genealogy: Genealogy, variances: Variances, resampling_noise: float
-) -> Array:
-    """The largest of three estimates, which allow for luck that lasts one resampling, a block of them, or the run."""
-    weights, count = jax.lax.stop_gradient(weights), genealogy.resamplings
-    noise = resampling_noise * count / len(weights)
-    by_blocks = variances.blocks + concentration(genealogy.ancestors(count % _BLOCK), weights)
-    by_lineage = jnp.where(effective_families(lineage, weights) >= _ENOUGH_FAMILIES, concentration(lineage, weights), 0)
-    return jnp.maximum(variances.single + variance_term(weights), jnp.fmax(by_blocks, by_lineage) - noise)
+def log_evidence_variance(weights: Array, genealogy: Genealogy, epoch: Epoch, single: Array, noise: float) -> Array:
+    """From the epochs, but no less than ``single``, the sum of the resamplings' terms. ``noise`` is the resampler's."""
+    by_epochs = epoch.variance + concentration(epoch.founders_now(genealogy), weights)
+    return jnp.fmax(single + variance_term(weights), by_epochs - noise * genealogy.resamplings / len(weights))

@@ -45,7 +45,10 @@ class Tuning(NamedTuple):
 
 
 class Mixing(NamedTuple):
-    """``memory`` is the largest correlation of a coordinate, or of the log-ratio, with its value before the moves."""
+    """``memory`` is the largest correlation of a coordinate, or of the log-ratio, with its value before the moves.
+
+    ``is_calm`` says that the last rounds no longer shifted the population.
+    """
 
     population: Population
     tuning: Tuning
@@ -53,7 +56,7 @@ class Mixing(NamedTuple):
     accepted: Array
     evaluations: Array
     memory: Array
-    is_drifting: Array
+    is_calm: Array
     chart: CrossChart
 
     @property
@@ -103,7 +106,9 @@ def mix(
         after = jax.lax.while_loop(another_move, one_move, state._replace(tuning=state.tuning._replace(sd=sd)))
         is_calm = _shift(state.population, after.population, weights, chart) < _CHANCE_SHIFT
         calm = jnp.where(is_calm, previous.calm + 1, 0)
-        return _Round(after._replace(is_drifting=~is_calm), previous.number + 1, calm, state.memory - after.memory)
+        return _Round(
+            after._replace(is_calm=calm >= calm_rounds_needed), previous.number + 1, calm, state.memory - after.memory
+        )
 
     def another_round(latest: _Round) -> Array:
         if num_moves:
@@ -176,7 +181,7 @@ def _metropolis(
         sd,
     )
     totals = state.uses.at[choice].add(1), state.accepted + rate, state.evaluations + proposal.evaluations
-    return Mixing(population, tuning, *totals, state.memory, state.is_drifting, chart), moved
+    return Mixing(population, tuning, *totals, state.memory, state.is_calm, chart), moved
 
 
 def _in_chart(chart: CrossChart, rounding: Array, density: Density, temperature: Array) -> Target:

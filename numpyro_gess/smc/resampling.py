@@ -47,7 +47,7 @@ class Scheme:
 
 
 class Systematic(Scheme):
-    noise = 0.06
+    noise = 0.03
 
     def draw(self, key: Array, n: int) -> Array:
         return jax.random.bits(key, (), np.uint32)
@@ -58,7 +58,7 @@ class Systematic(Scheme):
 
 
 class Stratified(Scheme):
-    noise = 0.12
+    noise = 0.06
 
     def draw(self, key: Array, n: int) -> Array:
         return key

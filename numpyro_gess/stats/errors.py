@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 
+from numpyro_gess.measures.weights import namespace
 from numpyro_gess.stats.weighted import one_minus_squares
 
 FEWEST_GROUPS = 10  # a variance from fewer is uncertain by more than a half
@@ -43,7 +44,20 @@ def of_independent(residuals: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np
     return np.where(spread == 0, 0, spread / one_minus_squares(w) / ess), ess
 
 
-def of_dependent(residuals: np.ndarray, w: np.ndarray, partitions: Iterable[Partition]) -> np.ndarray:
+def of_chain(terms: Any) -> Any:
+    """The variance of the sum of a Markov chain's ``terms`` (last axis), by Geyer's initial positive sequence."""
+    xp, n = namespace(terms), terms.shape[-1]
+    covariances = xp.fft.irfft(abs(xp.fft.rfft(terms, 2 * n)) ** 2)[..., : n + n % 2]
+    pairs = covariances[..., ::2] + covariances[..., 1::2]
+    is_initial = xp.cumsum(pairs <= 0, axis=-1) == 0
+    # Centring the terms hides the share of their variance that lies in the window.
+    hidden = xp.minimum(4 * is_initial.sum(-1) / n, 0.75)
+    return xp.maximum(
+        (2 * xp.sum(pairs * is_initial, axis=-1) - covariances[..., 0]) / (1 - hidden), covariances[..., 0]
+    )
+
+
+def of_families(residuals: np.ndarray, w: np.ndarray, partitions: Iterable[Partition]) -> np.ndarray:
     """The squared error from the sums of groups, with ever coarser groups for as long as they show more of it.
 
     Fine groups miss the dependence between them, and a few coarse ones give a noisy estimate. So an estimate from

@@ -21,7 +21,7 @@ Verdict = Literal["reliable", "doubtful", "unreliable"]
 
 _TOO_FEW, _FEW = 10, 100
 _TOLERATED_MISS, _TOLERATED_CHANCE = 0.3, 0.1  # of a mean, in sds; and that any mean misses by so much
-_MOST_ROWS_NAMED = 6
+_ENOUGH_ANCESTORS, _MOST_ROWS_NAMED = 50, 6
 _ANY_PROPOSAL = ("a proposal with heavier tails or a closer fit",)
 _MORE_MOVES = ("a larger num_moves, or None to move until mixed", "a parametrisation without funnels")
 
@@ -151,7 +151,11 @@ def moves(sample: WeightedSample) -> Iterator[Finding]:
         yield Finding("doubtful", problem, _MORE_MOVES)
     if (memory := sample.signal("memory").max(initial=0)) > 0.6:
         problem = f"The last moves did not mix: the particles kept a correlation of {memory:.2f} with their start."
-        yield Finding("doubtful", problem, _MORE_MOVES)
+        is_confirmed = has_second_estimate and bool(sample.signal("is_calm").all())
+        if is_confirmed and min(partition.effective_size for partition in sample.families) >= _ENOUGH_ANCESTORS:
+            yield Finding("reliable", f"{problem} They seem to keep to modes, whose shares rest on the weights.")
+        else:
+            yield Finding("doubtful", problem, (*_MORE_MOVES, "more particles"))
     if "acceptance_rate" in history and not sample.signal("memory").size:
         problem = "The result does not record whether its moves mixed."
         yield Finding("doubtful", problem, ("running the sampler again",))
@@ -176,12 +180,10 @@ def model(sample: WeightedSample) -> Iterator[Finding]:
         problem = (
             f"Rounding may put the log-density off by {error:.2g}; numpyro.enable_x64() mends that, more draws do not."
         )
-        cures = ("64-bit numbers", "centring and scaling the data")
-        yield (
-            Finding("unreliable" if error > 1 else "doubtful", problem, cures)
-            if error > 0.5
-            else Finding("reliable", problem)
-        )
+        if error > 0.8:
+            yield Finding("unreliable" if error > 2 else "doubtful", problem, ("64-bit numbers", "centring the data"))
+        else:
+            yield Finding("reliable", problem)
     if sample.signal("narrow_support").any():
         problem = "The proposal leaves out part of the prior's support."
         yield Finding("doubtful", problem, ("a proposal on the whole support",))

@@ -78,10 +78,6 @@ class WeightedSample:
         found = list(self.families)
         if "lineage" in (history := self.group("smc_stats")):
             found.append(self._within_runs(history["lineage"]))
-        if self.dependence == "serial":  # batch means, at several lengths
-            position = np.flatnonzero(self._alive)
-            lengths = [4**power for power in range(1, 15) if 4**power <= self._alive.size / 2]
-            found += [Partition.by(position // length, self.w) for length in lengths]
         if self.dependence != "independent" and self.shares.size > 1:
             found.append(Partition.by(self.runs, self.w))
         return found
@@ -115,8 +111,10 @@ class WeightedSample:
 
     def _errors_of_block(self, rows: np.ndarray) -> np.ndarray:
         _, sd, residuals = weighted.moments(rows, self.w)
-        if self.partitions:
-            error = errors.of_dependent(residuals, self.w, self.partitions)
+        if self.partitions or self.dependence == "serial":
+            error = errors.of_families(residuals, self.w, self.partitions)
+            if self.dependence == "serial":
+                error = np.maximum(error, errors.of_chain(residuals * self.w))
             ess = np.maximum(sd**2 / error, 1)
         else:
             error, ess = errors.of_independent(residuals, self.w)

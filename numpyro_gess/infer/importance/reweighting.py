@@ -24,6 +24,7 @@ from numpyro_gess.infer.runtime import failures
 from numpyro_gess.infer.runtime.compiled import has_tracers
 from numpyro_gess.infer.runtime.harness import raise_alerts
 from numpyro_gess.smc import genealogy
+from numpyro_gess.stats import errors
 
 _BATCH_SIZE = 256
 
@@ -102,16 +103,18 @@ def _weigh_all(
     first = weigh(0, jax.tree.map(lambda leaf: leaf[0], draws))[1]
     terms = missing.unless_computed(missing.unless_computed(ratios.terms, ratios.num_gaps[0]), ratios.num_gaps[1])
     log_weights = jnp.where(ratios.is_noisy.any(), np.nan, jnp.broadcast_to(total(terms), (n,)))
-    families = genealogy.copies_and_batches(jnp.hstack([jnp.zeros((n, 0)), *(x.reshape(n, -1) for x in continuous)]))
+    copies = genealogy.copies_of(jnp.hstack([jnp.zeros((n, 0)), *(x.reshape(n, -1) for x in continuous)]))
+    gains = jax.nn.softmax(log_weights) - 1 / n
+    variance = jnp.maximum(genealogy.grouped_variance(gains, copies[None], 2), errors.of_chain(gains))
     result = Result(
         samples=ratios.values,
         log_weights=log_weights,
         log_evidence=jax.nn.logsumexp(log_weights) - math.log(n),
-        log_evidence_se=jnp.sqrt(genealogy.grouped_variance(jax.nn.softmax(log_weights) - 1 / n, families, 2)),
+        log_evidence_se=jnp.sqrt(variance),
         observed=first.observed,
         method="reweight",
         dependence="serial",
-        families=families[:1],
+        families=copies[None],
         signals={
             "rounding_error": rounding.at_heaviest(ratios.rounding, log_weights),
             "narrow_support": failures.any_applies(ratios.alerts),

@@ -20,10 +20,10 @@ from numpyro_gess.infer.runtime.compiled import has_tracers
 from numpyro_gess.infer.runtime.harness import Outcome
 from numpyro_gess.infer.state_space.collectors import of_first_particle, trace_back
 from numpyro_gess.infer.state_space.dynamics import Dynamics, terms_of
-from numpyro_gess.infer.state_space.time_loop import FilterState, LastStep
+from numpyro_gess.infer.state_space.time_loop import Ancestry, FilterState, LastStep
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import CriterionLike
-from numpyro_gess.smc.genealogy import Genealogy, Variances, effective_families, log_evidence_variance
+from numpyro_gess.smc.genealogy import effective_families, log_evidence_variance
 from numpyro_gess.smc.kernel import take
 
 
@@ -48,7 +48,7 @@ def outcome(
     criterion: CriterionLike,
     resampling_noise: float,
     state: kernel.State,
-    genealogy: Genealogy,
+    ancestry: Ancestry,
     last: LastStep,
     collected: dict[str, Any],
 ) -> Outcome:
@@ -82,14 +82,9 @@ def outcome(
         **criterion_fields(criterion, dynamics.n),
     )
     result = _with_last_weight(result, total(ending_terms)) if ending_terms else result
-    resampled = result.history.resampled
-
-    def variances_over(steps: Array) -> Variances:
-        earlier = (previous and previous.variances) or Variances(jnp.zeros(()), jnp.zeros(()))
-        return jax.tree.map(lambda old, new: old + new.sum(where=steps), earlier, collected["variances"])
-
-    before_last = genealogy.before(resampled[-1]), variances_over(resampled.at[-1].set(False))
-    result = _with_errors(result, *before_last, resampling_noise)
+    terms = jnp.where(result.history.resampled, collected["variance"], 0)
+    variance = terms.sum() + (0 if previous is None or previous.variance is None else previous.variance)
+    result = _with_errors(result, ancestry, variance - terms[-1], resampling_noise)
     alerts = {**dynamics.alerts, **collected["alerts"]}
     outside = total(of_first_particle(model.before.rounding)) + total(of_first_particle(after.rounding))
     signals = {
@@ -97,12 +92,11 @@ def outcome(
         "rounding_error": jnp.sqrt(collected["rounding"].sum() + outside),
     }
     increment = collected["history"].log_evidence_increment[-1]
-    variances = variances_over(resampled)
     result = replace(
         result,
         signals=signals,
         effective_draws=_effective_draws(result, model.random_before, path_ancestors),
-        state=FilterState(state, dynamics.statics, last.ancestors, increment, genealogy, variances, path_ancestors),
+        state=FilterState(state, dynamics.statics, last.ancestors, increment, ancestry, variance, path_ancestors),
     )
     alerts |= _worn_statics(model.persistent, result)
     if not previous:
@@ -133,9 +127,11 @@ def _with_last_weight(result: FilterResult, log_factor: Array) -> FilterResult:
     )
 
 
-def _with_errors(result: FilterResult, genealogy: Genealogy, variances: Variances, noise: float) -> FilterResult:
-    variance = log_evidence_variance(jnp.exp(result.log_weights), result.lineage, genealogy, variances, noise)
-    return replace(result, families=genealogy.families(), log_evidence_se=jnp.sqrt(jax.lax.stop_gradient(variance)))
+def _with_errors(result: FilterResult, ancestry: Ancestry, single: Array, noise: float) -> FilterResult:
+    genealogy = ancestry.genealogy.before(result.history.resampled[-1])
+    variance = log_evidence_variance(jnp.exp(result.log_weights), genealogy, ancestry.epoch, single, noise)
+    families = jnp.vstack([genealogy.families(), ancestry.epoch.founders_now(genealogy)])
+    return replace(result, families=families, log_evidence_se=jnp.sqrt(jax.lax.stop_gradient(variance)))
 
 
 def _effective_draws(result: FilterResult, statics: Iterable[str], path_ancestors: Array | None) -> dict[str, Any]:
@@ -183,8 +179,8 @@ def joined(earlier: FilterResult, later: FilterResult, joint: Joint) -> FilterRe
     increments = jnp.asarray(earlier.history.log_evidence_increment).at[..., -1].set(earlier.state.last_increment)
     data = {name: join(earlier.observed[name], later.observed[name], 0) for name in joint.step_data}
     signals = {name: jnp.hypot(x, earlier.signals.get(name, 0)).astype(x.dtype) for name, x in later.signals.items()}
-    # A result of 0.1.0 has no variances to carry on, only the error that its history gives.
-    earlier_error = earlier.log_evidence_se if earlier.state.variances is None else 0
+    # A result of 0.1.0 has no variance to carry on, only the error that its history gives.
+    earlier_error = earlier.log_evidence_se if earlier.state.variance is None else 0
     result = replace(
         later,
         observed={**later.observed, **data},

@@ -1,4 +1,4 @@
-"""What a filter keeps of each step. A collector maps its ``Info`` and genealogy to arrays."""
+"""What a filter keeps of each step. A collector maps the kernel's ``Info`` to arrays."""
 
 from __future__ import annotations
 
@@ -11,17 +11,17 @@ import jax.numpy as jnp
 from numpyro_gess._common import Array
 from numpyro_gess.infer.results import History
 from numpyro_gess.infer.runtime import failures
-from numpyro_gess.smc.genealogy import Genealogy, Variances, variance_term
+from numpyro_gess.smc.genealogy import variance_term
 from numpyro_gess.smc.kernel import Info, reweighted, take
 
-Collector: TypeAlias = Callable[[Info, Genealogy], Any]
+Collector: TypeAlias = Callable[[Info], Any]
 
 
-def history(info: Info, _: Genealogy) -> History:
+def history(info: Info) -> History:
     return History(info.gess, info.resampled, info.log_evidence_increment, info.num_unique)
 
 
-def moments(info: Info, _: Genealogy) -> tuple[dict[str, Array], dict[str, Array]]:
+def moments(info: Info) -> tuple[dict[str, Array], dict[str, Array]]:
     """The mean and the standard deviation of each site."""
 
     def average(terms: Array) -> Array:
@@ -33,30 +33,30 @@ def moments(info: Info, _: Genealogy) -> tuple[dict[str, Array], dict[str, Array
     return mean, jax.tree.map(lambda x, centre: jnp.sqrt(average((x - centre) ** 2)), values, mean)
 
 
-def variances(info: Info, genealogy: Genealogy) -> Variances:
+def variance(info: Info) -> Array:
     """What the step adds to the variance of the log-evidence, if it resamples."""
     guess = info.particles.fresh.log_look_ahead
     steering = info.weights if guess is None else jax.nn.softmax(reweighted(info.log_weights, guess))
-    return Variances(variance_term(steering), genealogy.block_variance(info.resampled))
+    return variance_term(steering)
 
 
-def rounding(info: Info, _: Genealogy) -> Array:
+def rounding(info: Info) -> Array:
     return info.particles.fresh.rounding[0]
 
 
-def data(info: Info, _: Genealogy) -> dict[str, Array]:
+def data(info: Info) -> dict[str, Array]:
     return of_first_particle(info.particles.fresh.observed)
 
 
-def alerts(info: Info, _: Genealogy) -> dict[str, Array]:
+def alerts(info: Info) -> dict[str, Array]:
     return jax.tree.map(failures.first_alert, info.particles.fresh.alerts)
 
 
-def faults(info: Info, _: Genealogy) -> dict[str, Array]:
+def faults(info: Info) -> dict[str, Array]:
     return failures.site_faults(info.particles.fresh.terms)
 
 
-def paths(info: Info, _: Genealogy) -> tuple[Array, Any]:
+def paths(info: Info) -> tuple[Array, Any]:
     """For :func:`trace_back`. The step's outputs are compiled away unless a later site reads them."""
     return info.ancestors, (info.particles.fresh.values, info.particles.fresh.output)
 

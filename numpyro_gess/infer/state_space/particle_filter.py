@@ -14,10 +14,9 @@ from numpyro_gess.infer.runtime import failures, memory, progress
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 from numpyro_gess.infer.state_space import assembly, collectors
 from numpyro_gess.infer.state_space.dynamics import Dynamics
-from numpyro_gess.infer.state_space.time_loop import run_filter
+from numpyro_gess.infer.state_space.time_loop import Ancestry, run_filter
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree
-from numpyro_gess.smc.genealogy import Genealogy
 from numpyro_gess.smc.resampling import Resampler, noise_of, resolve_resampler
 
 
@@ -118,7 +117,7 @@ class ParticleFilter(Sampler):
         collecting: dict[str, collectors.Collector] = {
             "history": collectors.history,
             "moments": collectors.moments,
-            "variances": collectors.variances,
+            "variance": collectors.variance,
             "rounding": collectors.rounding,
             "data": collectors.data,
             "alerts": collectors.alerts,
@@ -138,8 +137,8 @@ class ParticleFilter(Sampler):
                 progress.advance_every(job.bar, index * length + t, length * self.num_runs, n, self.num_runs)
 
             start = previous.kernel if previous else kernel.init(run_key, dynamics.feynman_kac, n)
-            genealogy = (previous and previous.genealogy) or Genealogy.start(n)
-            filtered = run_filter(steps_key, dynamics, start, genealogy, criterion, self.resampler, collecting, tick)
+            ancestry = (previous and previous.ancestry) or Ancestry.start(n)
+            filtered = run_filter(steps_key, dynamics, start, ancestry, criterion, self.resampler, collecting, tick)
             return assembly.outcome(ending_key, dynamics, previous, criterion, noise_of(self.resampler), *filtered)
 
         return job.map_runs(one_run)

@@ -14,8 +14,20 @@ from numpyro_gess.infer.state_space.collectors import Collector
 from numpyro_gess.infer.state_space.dynamics import Dynamics, Statics
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import CriterionLike
-from numpyro_gess.smc.genealogy import Genealogy, Variances
+from numpyro_gess.smc.genealogy import Epoch, Genealogy
 from numpyro_gess.smc.resampling import Resampler
+
+
+class Ancestry(NamedTuple):
+    genealogy: Genealogy
+    epoch: Epoch
+
+    @classmethod
+    def start(cls, n: int) -> Ancestry:
+        return cls(Genealogy.start(n), Epoch.start(n))
+
+    def after(self, info: kernel.Info) -> Ancestry:
+        return Ancestry(self.genealogy.after(info.ancestors, info.resampled), self.epoch.caught_up(self.genealogy))
 
 
 class FilterState(NamedTuple):
@@ -25,8 +37,8 @@ class FilterState(NamedTuple):
     statics: Statics
     last_ancestors: Array
     last_increment: Array
-    genealogy: Genealogy | None = None
-    variances: Variances | None = None
+    ancestry: Ancestry | None = None
+    variance: Array | None = None
     path_ancestors: Array | None = None
 
 
@@ -44,27 +56,26 @@ def run_filter(
     key: Array,
     dynamics: Dynamics,
     state: kernel.State,
-    genealogy: Genealogy,
+    ancestry: Ancestry,
     criterion: CriterionLike,
     resampler: str | Resampler,
     collectors: Mapping[str, Collector],
     tick: Callable[[Array], None],
-) -> tuple[kernel.State, Genealogy, LastStep, dict[str, Any]]:
+) -> tuple[kernel.State, Ancestry, LastStep, dict[str, Any]]:
     """Move, reweight and perhaps resample, at each time. Also gives what each collector kept."""
 
-    def advance(carried: tuple[kernel.State, Genealogy, LastStep], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
-        (state, genealogy, _), (key, t) = carried, inputs
+    def advance(carried: tuple[kernel.State, Ancestry, LastStep], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
+        (state, ancestry, _), (key, t) = carried, inputs
         state, info = kernel.step(key, state, dynamics.feynman_kac, t, criterion=criterion, resampler=resampler)
         tick(t)
         moved = info.particles
         last = LastStep(moved.carry, moved.lineage, moved.fresh.values, info.log_weights, info.ancestors)
         state = state._replace(particles=state.particles._replace(fresh=None))
-        genealogy = genealogy.after(info.ancestors, info.resampled)
-        return (state, genealogy, last), {name: collect(info, genealogy) for name, collect in collectors.items()}
+        return (state, ancestry.after(info), last), {name: collect(info) for name, collect in collectors.items()}
 
     times = jnp.arange(dynamics.model.length)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, state.num_steps + times)
-    carried, collected = jax.lax.scan(advance, (state, genealogy, _blank(dynamics, state)), (keys, times))
+    carried, collected = jax.lax.scan(advance, (state, ancestry, _blank(dynamics, state)), (keys, times))
     return *carried, collected
 
 

@@ -77,7 +77,7 @@ class Run:
         signals: dict[str, Array] = {}
         if self.path.is_normalised:
             second = evidence.by_bridge(bridge_key, last, density, jnp.vstack([families, lineage]))
-            estimate, signals = evidence.blended(estimate, second, (last.tally.memory < 0.3) & ~last.tally.is_drifting)
+            estimate, signals = evidence.blended(estimate, second, (last.tally.memory < 0.3) & last.tally.is_calm)
         heaviest = population.positions[jnp.argmax(last.state.log_weights)]
         typical = model.read(heaviest, None)
         signals |= {
@@ -86,6 +86,7 @@ class Run:
             "rounding_error": rounding.total_error(total(typical.rounding), total(typical.log_likelihood)),
             "narrow_support": failures.any_applies(start.alerts),
             "path_log_evidence": last.state.log_evidence,
+            "is_calm": last.tally.is_calm,
             "num_nan": has_nan.sum(),
             "num_evaluations": last.tally.evaluations,
         }

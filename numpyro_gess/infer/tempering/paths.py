@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -20,7 +21,7 @@ from numpyro_gess.infer.model.site_record import Program, Record, Scope, total
 from numpyro_gess.infer.model.traced import any_index, one_row, trace
 from numpyro_gess.infer.model.unconstrained import LatentGaps, Unconstrained
 from numpyro_gess.smc import chart
-from numpyro_gess.smc.genealogy import copies_and_batches
+from numpyro_gess.smc.genealogy import copies_of
 from numpyro_gess.smc.resampling import systematic
 
 Each: TypeAlias = Callable[[Callable[[Any], Any], Any], Any]  # maps a function over rows, a batch at a time
@@ -193,8 +194,9 @@ class FromEarlier(_FromReference):
         start = each(lambda row: self.enter(model_key, row[0], row[1], "the source"), (jnp.arange(n), draws))
         few = jax.tree.map(lambda leaf: leaf[:: -(-n // 16)], (draws, jnp.arange(n)))
         is_noisy = jax.vmap(lambda draw, index: self._source.is_noisy(draw, key, index))(*few).any()
+        batches = jnp.arange(n, dtype=np.int32) // math.isqrt(n)  # the draws may be a chain
         rows = jnp.hstack([leaf.reshape(n, -1) for leaf in draws.values()])
-        return start._replace(families=copies_and_batches(rows), is_noisy=is_noisy)
+        return start._replace(families=jnp.stack([copies_of(rows), batches]), is_noisy=is_noisy)
 
 
 def _finite(positions: Array) -> Array:

@@ -29,7 +29,7 @@ class Tally(NamedTuple):
     ``luck`` is, for each first particle, the share of the weight that its descendants have gained by reweighting;
     ``variance`` is what the evidence would have if no luck lasted beyond a stage. ``drift`` sums the shifts of the
     mean log-ratio under the moves, in its standard deviations, and ``drift_variance`` is that sum's in equilibrium.
-    ``memory`` and ``is_drifting`` are those of the latest stage.
+    ``memory`` and ``is_calm`` are those of the latest stage.
     """
 
     luck: Array
@@ -38,7 +38,7 @@ class Tally(NamedTuple):
     drift_variance: Array
     evaluations: Array
     memory: Array
-    is_drifting: Array
+    is_calm: Array
 
 
 class Stage(NamedTuple):
@@ -142,5 +142,5 @@ def _tallied(stage: Stage, info: kernel.Info, weights: Array, mixed: Mixing) -> 
         drift_variance=tally.drift_variance + jnp.sum(info.weights**2) + jnp.sum(weights**2),
         evaluations=tally.evaluations + mixed.evaluations,
         memory=mixed.memory,
-        is_drifting=mixed.is_drifting,
+        is_calm=mixed.is_calm,
     )
