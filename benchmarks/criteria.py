@@ -15,8 +15,8 @@ def run(options):
             sampler="tempering",
             num_particles=500,
             measures=ng.measures.DEFAULT_MEASURES,
-            thresholds=[0.05, 0.15, 0.3, 0.5, 0.7, 0.85],
-            num_runs=40,
+            thresholds=[0.05, 0.2, 0.45, 0.7, 0.85],
+            num_runs=30,
             exact=lambda target=target: (target.log_evidence, {}),
             progress_bar=False,
         )

@@ -69,12 +69,14 @@ def dependence(sample: WeightedSample) -> Iterator[Finding]:
 
 
 def variables(sample: WeightedSample) -> Iterator[Finding]:
-    labels, rows = [], [np.empty((0, 4))]
+    labels, rows = [], [np.empty((0, 5))]
     for name, variable in sample.draws.data_vars.items() if sample.draws is not None else ():
         if variable.dtype.kind in "fiub" and set(sample.dims) <= set(variable.dims):
             labels += row_labels(variable, sample.dims)
             rows.append(sample.errors_of(str(name)))
-    _, ess, k_hat, contributors = np.vstack(rows).T
+    _, ess, k_hat, contributors, mean = np.vstack(rows).T
+    if (is_broken := ~np.isfinite(mean)).any():
+        yield Finding("doubtful", f"{_rows(labels, is_broken)} on NaN or infinite values.", ("finding their cause",))
     chances = np.nan_to_num(2 * special.ndtr(-_TOLERATED_MISS * np.sqrt(ess)))
     is_news = float(array_gess(sample.log_weights)) >= _FEW / 2
     if chances.sum() > _TOLERATED_CHANCE and is_news:
@@ -82,10 +84,11 @@ def variables(sample: WeightedSample) -> Iterator[Finding]:
         problem = f"{_rows(labels, ess < max(_FEW, 1.5 * least))} on few draws: ess_mean is as low as {least:.0f}."
         is_worn = bool(sample.group("effective_draws"))
         cure = ("TemperedSMC for static sites and early states, which resampling wears down",) if is_worn else ()
-        yield Finding(_by_size(least), problem, (*_cures(sample), *cure))
+        yield Finding(_by_size(float(np.nanmax(ess))), problem, (*_cures(sample), *cure))
     limit = tails.limit_for(sample.w.size)
     # Among many rows some k-hat is high by chance. In a tail that matters, a few draws also make up the variance.
-    if (heavy := (k_hat > limit - 0.1) & (contributors < 6)).any() and not sample.pareto_k > limit:
+    heavy = (k_hat > limit - 0.1) & (contributors < np.where(k_hat > limit + 0.1, 20, 6))
+    if heavy.any() and not sample.pareto_k > limit:
         problem = f"{_rows(labels, heavy)} on a heavy tail: pareto_k_mean is up to {k_hat[heavy].max():.2f}."
         yield Finding("doubtful", problem, ("quoting intervals, or the mean of a transformed variable",))
 
@@ -148,7 +151,8 @@ def moves(sample: WeightedSample) -> Iterator[Finding]:
     has_second_estimate = bool(sample.signal("evidence_gap").size)
     if (drift := sample.signal("drift").max(initial=0)) > 0.3 and not has_second_estimate:
         problem = f"The moves did not reach equilibrium: the log-likelihood was still drifting ({drift:.1f} sd)."
-        yield Finding("doubtful", problem, _MORE_MOVES)
+        start = ("more or better draws to start from",) * bool(sample.signal("doubtful_start").size)
+        yield Finding("doubtful", problem, (*start, *_MORE_MOVES))
     if (memory := sample.signal("memory").max(initial=0)) > 0.6:
         problem = f"The last moves did not mix: the particles kept a correlation of {memory:.2f} with their start."
         is_confirmed = has_second_estimate and bool(sample.signal("is_calm").all())

@@ -96,21 +96,21 @@ class WeightedSample:
             yield block if self._alive.all() else block.compress(self._alive, axis=1)
 
     def errors_of(self, name: str) -> np.ndarray:
-        """For each scalar of a variable, a row of ``mcse_mean``, ``ess_mean``, ``pareto_k_mean``, and the effective
-        number of draws that make up its squared error.
+        """For each scalar of a variable, a row of ``mcse_mean``, ``ess_mean``, ``pareto_k_mean``, the effective
+        number of draws that make up its squared error, and its mean.
         """
         if name not in self._errors:
             with np.errstate(all="ignore"):
-                sd, error, ess, *tail = np.hstack([np.empty((5, 0)), *map(self._errors_of_block, self.rows(name))])
+                sd, error, ess, *rest = np.hstack([np.empty((6, 0)), *map(self._errors_of_block, self.rows(name))])
                 if (most := self._most_effective_draws(name)) is not None:
                     error, ess = np.where(most < 2, np.nan, np.maximum(error, sd**2 / most)), np.fmin(ess, most)
             if not self.has_errors:
                 error, ess = np.full((2, len(sd)), np.nan)
-            self._errors[name] = np.column_stack([np.sqrt(error), ess, *tail])
+            self._errors[name] = np.column_stack([np.sqrt(error), ess, *rest])
         return self._errors[name]
 
     def _errors_of_block(self, rows: np.ndarray) -> np.ndarray:
-        _, sd, residuals = weighted.moments(rows, self.w)
+        mean, sd, residuals = weighted.moments(rows, self.w)
         if self.partitions or self.dependence == "serial":
             error = errors.of_families(residuals, self.w, self.partitions)
             if self.dependence == "serial":
@@ -122,7 +122,7 @@ class WeightedSample:
             np.where(sd > 0, tails.pareto_k_of_rows(rows * self.scaled), math.nan),
             (residuals * self.w) ** 2,
         )
-        return np.stack([sd, error, ess, k_hat, squares.sum(1) ** 2 / np.einsum("ij,ij->i", squares, squares)])
+        return np.stack([sd, error, ess, k_hat, squares.sum(1) ** 2 / np.einsum("ij,ij->i", squares, squares), mean])
 
     def _most_effective_draws(self, name: str) -> np.ndarray | None:
         """Particles that share an ancestor share its values, so these are worth no more than the ancestors."""

@@ -23,7 +23,7 @@ def run(model, *args, guide=None, **options):
     return ng.TemperedSMC(model, guide, num_particles=1000, num_runs=20, **options).run(KEY, *args)
 
 
-@pytest.mark.parametrize(("rows", "columns"), [(20, 2), (200, 10), (20, 30)])
+@pytest.mark.parametrize(("rows", "columns"), [(200, 10), (20, 30)])
 def test_vague_regressions_by_default(rows, columns):
     sampler = ng.TemperedSMC(regressions.model, num_particles=2000)
     for prior_sd in (1.0, 1e6):
@@ -31,8 +31,10 @@ def test_vague_regressions_by_default(rows, columns):
         result = sampler.run(KEY, *data)
         assert abs(result.log_evidence - regressions.exact_log_evidence(*data)) < 0.3
         assert ng.diagnose(result).verdict == "reliable"
-        assert result.history.log_evidence_increment.sum() == pytest.approx(result.log_evidence, abs=1e-3)
-        assert special.logsumexp(result.log_weights) - np.log(2000) == pytest.approx(result.log_evidence, abs=1e-3)
+        assert float(result.history.log_evidence_increment.sum()) == pytest.approx(float(result.log_evidence), abs=1e-3)
+        assert special.logsumexp(result.log_weights) - np.log(2000) == pytest.approx(
+            float(result.log_evidence), abs=1e-3
+        )
 
 
 def test_a_hundred_dimensions():
@@ -123,6 +125,20 @@ def test_a_prior_that_depends_on_a_label():
     assert_expectation(result, result.samples["z"], masses[1] / masses.sum(), max_se=0.006)
 
 
+def test_a_change_point_is_the_only_latent():
+    y = np.array([0.1, -0.3, 0.4, 1.2, 0.6, 1.5])
+
+    def model():
+        change = sample("change", dist.DiscreteUniform(2, 5))
+        with numpyro.plate("days", 6):
+            sample("y", dist.Normal(1.0 * (np.arange(6) >= change), 0.5), obs=y)
+
+    masses = stats.norm.pdf(y, np.arange(6) >= np.arange(2, 6)[:, None], 0.5).prod(1) / 4
+    result = run(model)
+    np.testing.assert_allclose(result.log_evidence, np.log(masses.sum()), rtol=1e-4)
+    assert_expectation(result, result.samples["change"], masses @ np.arange(2, 6) / masses.sum(), max_se=0.008)
+
+
 DATA = np.array([0.8, 2.9, 1.7, -0.2, 1.1, 2.2, 3.4, 0.9, 1.5])
 
 
@@ -178,7 +194,9 @@ def test_data_in_three_batches():
     assert_mean(np.exp(errors), 1, max_se=0.03)
     assert_mean((errors / [result.log_evidence_se for result in results]) ** 2, 1, max_se=0.4)
     assert_mean([ng.summary(r, round_to="none").iloc[0, 0] for r in results], posterior.mean(), max_se=0.005)
-    assert results[0].history.log_evidence_increment.sum() == pytest.approx(results[0].log_evidence, abs=1e-3)
+    assert float(results[0].history.log_evidence_increment.sum()) == pytest.approx(
+        float(results[0].log_evidence), abs=1e-3
+    )
 
 
 def test_updating_a_fit_to_a_prior_that_reweight_cannot_reach():

@@ -101,6 +101,12 @@ def test_a_heavy_tailed_variable_is_named_though_the_weights_are_fine():
     assert "mean of wild rests on a heavy tail" in told(results[0])
 
 
+def test_a_variable_with_nan_is_named():
+    assert "mean of root rests on NaN" in told(
+        ng.from_samples({"root": np.where(NORMAL > -3, 1.0, np.nan)}, 0 * NORMAL)
+    )
+
+
 def test_k_hat_of_a_variable_is_arvizs_of_weight_times_variable():
     x, log_weights = np.exp(NORMAL), 0.4 * NORMAL[::-1]
     ours = ng.summary(ng.from_samples(x, log_weights), round_to="none")["pareto_k_mean"].item()

@@ -20,7 +20,7 @@ _WRAPPERS = (dist.MaskedDistribution, dist.ExpandedDistribution, dist.Independen
 class Latent(NamedTuple):
     """What is known of a latent site before any number is computed.
 
-    ``num_categories`` is 0 unless its values are known to run from 0 to a bound, and ``steps`` is 0 outside a scan.
+    ``categories`` are its values if they are known and few, and ``steps`` is 0 outside a scan.
     """
 
     shape: tuple[int, ...]
@@ -28,7 +28,7 @@ class Latent(NamedTuple):
     is_discrete: bool
     is_delta: bool
     is_improper: bool
-    num_categories: int
+    categories: range
     steps: int = 0
     is_reversed: bool = False
 
@@ -45,15 +45,15 @@ def describe(fn: dist.Distribution, sample_shape: tuple[int, ...]) -> Latent:
         is_discrete=bool(support.is_discrete),
         is_delta=isinstance(base, dist.Delta),
         is_improper=isinstance(base, dist.ImproperUniform) or _is_flat(fn),
-        num_categories=_num_categories(fn, support),
+        categories=_categories(fn, support),
     )
 
 
-def _num_categories(fn: dist.Distribution, support: Any) -> int:
+def _categories(fn: dist.Distribution, support: Any) -> range:
     bounds = getattr(support, "lower_bound", 0), getattr(support, "upper_bound", 1)
     if not fn.has_enumerate_support or fn.event_dim or any(isinstance(x, jax.core.Tracer) for x in bounds):
-        return 0
-    return 0 if np.any(bounds[0]) or np.ptp(bounds[1]) else int(np.max(bounds[1])) + 1
+        return range(0)
+    return range(0) if any(map(np.ptp, bounds)) else range(int(np.min(bounds[0])), int(np.max(bounds[1])) + 1)
 
 
 def of_entries(fn: dist.Distribution) -> Any:

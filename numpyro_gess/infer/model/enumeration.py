@@ -43,10 +43,10 @@ class Enumeration:
             return None
         discrete = {name: reader.latents[name] for name in names}
         for name, site in discrete.items():
-            if not site.num_categories or site.is_reversed:
+            if not site.categories or site.is_reversed or (site.steps and site.categories.start):
                 raise ValueError(
-                    f"site {name!r} is discrete, and cannot be summed out: that takes values from 0 to a fixed "
-                    "bound, and no reversed scan. Use ImportanceSampler or ParticleFilter"
+                    f"site {name!r} is discrete, and cannot be summed out: that takes fixed bounds, and in a scan a "
+                    "lowest value of 0 and no reverse. Use ImportanceSampler or ParticleFilter"
                 )
         if reader.unplated:
             raise ValueError(
@@ -99,9 +99,10 @@ class Enumeration:
             name: np.array([steps if at == name else np.zeros(site.steps or (), bool) for at, steps in rounds])
             for name, site in self.discrete.items()
         }
-        none = {name: jnp.zeros((*shapes[name], site.num_categories)) for name, site in self.discrete.items()}
+        none = {name: jnp.zeros((*shapes[name], len(site.categories))) for name, site in self.discrete.items()}
         tilts, _ = jax.lax.scan(one_round, none, (jax.random.split(key, len(rounds)), due))
-        return {name: jnp.where(jnp.isnan(tilt).any(-1), -1, tilt.argmax(-1)) for name, tilt in tilts.items()}
+        places = {name: jnp.where(jnp.isnan(tilt).any(-1), -1, tilt.argmax(-1)) for name, tilt in tilts.items()}
+        return {name: self.discrete[name].categories.start + place for name, place in places.items()}
 
     def _rounds(self) -> Iterator[tuple[str, Any]]:
         """Each round's site and steps. Its entries must be independent given the earlier rounds.
@@ -149,6 +150,8 @@ class _Rescoring(Messenger):
             return
         fn, name = msg["fn"], msg["name"].replace(_EARLIER, "")
         is_other, is_discrete = name in self._enumeration.others, name in self._enumeration.discrete
+        if is_discrete:  # NumPyro counts from 0, whatever the support
+            msg["value"] += self._enumeration.discrete[name].categories.start
         if is_other or is_discrete:
             is_left_out = is_other and (
                 self._counts == "all but the others" or self._enumeration.others[name].is_improper
@@ -168,13 +171,14 @@ class _Rescoring(Messenger):
     def _tilt(self, full_name: str, name: str) -> Callable[[Array], Array]:
         terms, steps = self._tilts[name], self._enumeration.discrete[name].steps
         unrolled = max(min(2 * min(self._enumeration.history, steps) - 1, steps), 0)
+        lowest = self._enumeration.discrete[name].categories.start
         is_stacked = bool(steps) and full_name == name
         if steps:
             terms = terms[unrolled:] if is_stacked else terms[unrolled - full_name.count(_EARLIER)]
 
         def tilt(value: Array) -> Array:
             between = range(1, value.ndim + 2 - terms.ndim) if is_stacked else ()
-            return jnp.sum(jax.nn.one_hot(value, terms.shape[-1]) * jnp.expand_dims(terms, tuple(between)), -1)
+            return jnp.sum(jax.nn.one_hot(value - lowest, terms.shape[-1]) * jnp.expand_dims(terms, tuple(between)), -1)
 
         return tilt
 

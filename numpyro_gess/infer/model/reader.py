@@ -183,7 +183,7 @@ class Reader(Messenger):
     def drawn_value(self, name: str, fn: dist.Distribution, site: Latent) -> tuple[Array, Any]:
         """A draw, and its intermediates."""
         if self.sums_discrete and site.is_discrete:
-            return jnp.zeros(site.shape, int), None
+            return jnp.full(site.shape, site.categories.start), None
         if self.scope.stream is None:
             raise ValueError(f"the draws have no value for the latent site {name!r}")
         if isinstance(distributions.innermost(fn), dist.ImproperUniform):

@@ -20,6 +20,7 @@ from numpyro_gess.infer.model.site_record import Program, Record, Scope
 from numpyro_gess.infer.model.traced import any_index, trace
 
 LatentGaps: TypeAlias = tuple[tuple[str, tuple[int, ...]], ...]  # by observed site, the flat indices of its gaps
+_SPARE = ""  # a Gaussian coordinate that nothing reads, so that a model of discrete latents alone has one
 
 
 class Unconstrained:
@@ -64,6 +65,8 @@ class Unconstrained:
         reader = _FreeReader(self._model, Scope(Stream(key, index), given), self._gaps, is_entering=True)
         record = reader.run()
         reader.warn_of_surprises()
+        if reader.latents and not any(x.size for x in record.unconstrained.values()):
+            record.unconstrained[_SPARE] = Stream(key, index).aside.normal(())
         self.latents, self.hidden_noise = reader.latents, reader.hidden_noise
         self.enumeration = Enumeration.of(reader, [name for name, site in self.latents.items() if site.is_discrete])
         if self.enumeration and self._gaps:
@@ -75,7 +78,10 @@ class Unconstrained:
 
     def _summed(self, position: Array) -> Record:
         record = self.read(position, None)
-        return record if self.enumeration is None else self.enumeration.summed(record)
+        record = record if self.enumeration is None else self.enumeration.summed(record)
+        if _SPARE in self.shapes.unconstrained:
+            record.log_prior[_SPARE] = dist.Normal().log_prob(position[0])
+        return record
 
     def _packed(self, sites: Mapping[str, Array]) -> dict[str, Array]:
         return {name: x.ravel()[self._gaps[name]] if name in self._gaps else x for name, x in sites.items()}

@@ -116,8 +116,8 @@ class TemperedSMC(Sampler):
 
         ``earlier`` holds draws from the first: a result, a fitted ``MCMC`` or a dict of arrays ``(M, ...)``.
         ``source`` is its model with the data bound, and ``model_args`` hold all the data, old and new. Latents
-        that only the model has start from their prior. The log-evidence is that of ``earlier`` (0 for draws that
-        carry none) plus the log of the ratio of the two models' evidences.
+        that only the model has start from their prior; the others must keep their shape. The log-evidence is that
+        of ``earlier`` (0 for draws that carry none) plus the log of the ratio of the two models' evidences.
 
         >>> import numpyro, numpyro.distributions as dist
         >>> def model(n, k):
