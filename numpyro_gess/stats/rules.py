@@ -23,7 +23,7 @@ _TOO_FEW, _FEW = 10, 100
 _TOLERATED_MISS, _TOLERATED_CHANCE = 0.3, 0.1  # of a mean, in sds; and that any mean misses by so much
 _ENOUGH_ANCESTORS, _MOST_ROWS_NAMED = 50, 6
 _ANY_PROPOSAL = ("a proposal with heavier tails or a closer fit",)
-_MORE_MOVES = ("a larger num_moves, or None to move until mixed", "a parametrisation without funnels")
+_MORE_MOVES = ("a larger num_moves", "starting from a guide", "a parametrisation without funnels")
 
 
 class Finding(NamedTuple):
@@ -38,7 +38,8 @@ def _by_size(size: float) -> Verdict:
 
 def _cures(sample: WeightedSample, *, more_draws: bool = True) -> tuple[str, ...]:
     own = sample.cures or _ANY_PROPOSAL
-    return ("more draws", *own) if more_draws and sample.dependence != "genealogy" else own
+    more = "a longer chain" if sample.dependence == "serial" else "more draws"
+    return (more, *own) if more_draws and sample.dependence != "genealogy" else own
 
 
 def weights(sample: WeightedSample) -> Iterator[Finding]:
@@ -90,7 +91,9 @@ def variables(sample: WeightedSample) -> Iterator[Finding]:
     heavy = (k_hat > limit - 0.1) & (contributors < np.where(k_hat > limit + 0.1, 20, 6))
     if heavy.any() and not sample.pareto_k > limit:
         problem = f"{_rows(labels, heavy)} on a heavy tail: pareto_k_mean is up to {k_hat[heavy].max():.2f}."
-        yield Finding("doubtful", problem, ("quoting intervals, or the mean of a transformed variable",))
+        yield Finding(
+            "doubtful", problem, (*_cures(sample, more_draws=False), "intervals, if the posterior itself has that tail")
+        )
 
 
 def _rows(labels: list[str], flagged: np.ndarray) -> str:
@@ -147,7 +150,7 @@ def moves(sample: WeightedSample) -> Iterator[Finding]:
     history = sample.group("smc_stats")
     if "acceptance_rate" in history and (stuck := int((history["acceptance_rate"].min("chain") < 0.01).sum())):
         problem = f"At {stuck} stages hardly any move was accepted."
-        yield Finding("unreliable", problem, ("checking that each prior's sample() draws from its log_prob()",))
+        yield Finding("unreliable", problem, ("starting from a guide", "checking the sample() of a prior of your own"))
     has_second_estimate = bool(sample.signal("evidence_gap").size)
     if (drift := sample.signal("drift").max(initial=0)) > 0.3 and not has_second_estimate:
         problem = f"The moves did not reach equilibrium: the log-likelihood was still drifting ({drift:.1f} sd)."
@@ -190,7 +193,7 @@ def model(sample: WeightedSample) -> Iterator[Finding]:
             yield Finding("reliable", problem)
     if sample.signal("narrow_support").any():
         problem = "The proposal leaves out part of the prior's support."
-        yield Finding("doubtful", problem, ("a proposal on the whole support",))
+        yield Finding("doubtful", problem, ("starting from a guide or a source with the whole support",))
     if sample.signal("doubtful_start").any():
         problem = "The result that this one continues was itself not reliable."
         yield Finding("doubtful", problem, ("running on all the data at once",))

@@ -203,7 +203,9 @@ def test_updating_a_fit_to_a_prior_that_reweight_cannot_reach():
     mcmc = MCMC(NUTS(rate), num_warmup=300, num_samples=4000, progress_bar=False)
     mcmc.run(KEY, COUNTS[:3])
     source, (log_evidence, posterior) = partial(rate, COUNTS[:3]), exact(COUNTS[:3], 50.0)
-    assert "update" in ng.diagnose(ng.reweight(mcmc, source, partial(rate, COUNTS[:3], 50.0))).advice[0]
+    assert (
+        "TemperedSMC(target).update" in ng.diagnose(ng.reweight(mcmc, source, partial(rate, COUNTS[:3], 50.0))).advice
+    )
     result = ng.TemperedSMC(rate, num_particles=2000).update(mcmc, source, KEY, COUNTS[:3], 50.0)
     assert abs(result.log_evidence - (log_evidence - exact(COUNTS[:3])[0])) < 4.5 * result.log_evidence_se < 1
     row = ng.summary(result, round_to="none").loc["rate"]

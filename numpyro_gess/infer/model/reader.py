@@ -161,7 +161,8 @@ class Reader(Messenger):
             value, intermediates = self.given_value(name, fn, site), None
             if jnp.shape(value) != site.shape:
                 raise ValueError(
-                    f"site {name!r} has shape {site.shape} in the model, but a draw has {jnp.shape(value)}"
+                    f"site {name!r} has shape {site.shape} in the model, but a draw has {jnp.shape(value)}; "
+                    "a latent that grows with the data needs a new run, or a site of its own for the new entries"
                 )
             if name in scope.use_given:
                 value = jnp.where(scope.use_given[name], value, self.drawn_value(name, fn, site)[0])

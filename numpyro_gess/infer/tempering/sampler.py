@@ -38,8 +38,8 @@ class TemperedSMC(Sampler):
     is blended with a bridge-sampling estimate from the final particles.
 
     guide, params
-        With a guide the path starts there, and priors may be improper. ``params`` holds the values of ``param``
-        sites, such as ``svi_result.params``.
+        With a guide the path starts there, and priors may be improper; a mode that it misses stays lost.
+        ``params`` holds the values of ``param`` sites, such as ``svi_result.params``.
     num_particles
         N. ``samples`` have shape ``(N, ...)``.
     criterion, resampler
@@ -117,7 +117,8 @@ class TemperedSMC(Sampler):
         ``earlier`` holds draws from the first: a result, a fitted ``MCMC`` or a dict of arrays ``(M, ...)``.
         ``source`` is its model with the data bound, and ``model_args`` hold all the data, old and new. Latents
         that only the model has start from their prior; the others must keep their shape. The log-evidence is that
-        of ``earlier`` (0 for draws that carry none) plus the log of the ratio of the two models' evidences.
+        of ``earlier`` (0 for draws that carry none) plus the log of the ratio of the two models' evidences. A mode
+        that ``earlier`` has no draws in stays lost, however much the new data favour it.
 
         >>> import numpyro, numpyro.distributions as dist
         >>> def model(n, k):
