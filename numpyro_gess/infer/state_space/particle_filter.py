@@ -14,6 +14,7 @@ from numpyro_gess.infer.runtime import failures, memory, progress
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 from numpyro_gess.infer.state_space import assembly, collectors
 from numpyro_gess.infer.state_space.dynamics import Dynamics
+from numpyro_gess.infer.state_space.joining import joined
 from numpyro_gess.infer.state_space.time_loop import Ancestry, run_filter
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree
@@ -109,7 +110,7 @@ class ParticleFilter(Sampler):
         if self._failed_run(outcome) is not None:  # the same run again, to find the site
             outcome = self._launch(key, args, kwargs, inputs, watch_sites=True)
         result = self._settle(outcome)
-        return result if earlier is None else assembly.joined(earlier, result, outcome.extra)
+        return result if earlier is None else joined(earlier, result, outcome.extra)
 
     def _sample(self, job: Job, *, watch_sites: bool = False, **options: Any) -> Outcome:
         (criterion, states), n = job.inputs, self.num_particles

@@ -14,13 +14,13 @@ import numpy as np
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
 from numpyro_gess.infer.model import missing, rounding, unseen
-from numpyro_gess.infer.model.site_record import total
+from numpyro_gess.infer.model.site_record import Record, total
 from numpyro_gess.infer.model.traced import trace
 from numpyro_gess.infer.results import SMCResult, criterion_fields, unnormalised
 from numpyro_gess.infer.runtime import failures
 from numpyro_gess.infer.runtime.harness import Outcome
 from numpyro_gess.infer.tempering import evidence
-from numpyro_gess.infer.tempering.paths import Each, Path
+from numpyro_gess.infer.tempering.paths import Each, Path, Start
 from numpyro_gess.infer.tempering.stages import Stage, Stages
 from numpyro_gess.smc.mixing import Density
 from numpyro_gess.smc.moves import Population
@@ -55,50 +55,38 @@ class Run:
         model, start = self.path.model, self.path.start(start_key, self.n, self.each)
         point_at = trace(self._point, start.positions[0])
         points = self.each(point_at, start.positions)
-        fewest = jax.tree.map(jnp.min, points.num_gaps)
-        few = start.positions[:: -(-self.n // 32)]
-        is_noisy = jax.vmap(lambda x, i: unseen.reaches_density(partial(model.read, x), noise_key, i))(
-            few, jnp.arange(len(few))
-        ).any()
-        is_noisy |= start.is_noisy
-
-        terms = {
-            name: jnp.where(start.inside, term, -np.inf)
-            for name, term in missing.unless_computed(points.terms, points.num_gaps, fewest).items()
-        }
-        terms, has_nan = failures.without_nan(terms) if self.omits_nan else (terms, jnp.asarray(False))
+        terms, has_nan = self._first_terms(points, start)
+        is_noisy = self._is_noisy(noise_key, start)
         log_ratio = jnp.where(is_noisy, np.nan, jnp.where(start.inside, total(terms), -np.inf))
-        density, has_gradient = self._density(point_at, fewest, start.positions[0])
+
+        density, has_gradient = self._density(point_at, jax.tree.map(jnp.min, points.num_gaps), start.positions[0])
         stages = self.stages_on(density, has_gradient)
         last = stages.run(stages_key, Population(start.positions, points.log_base, log_ratio))
 
         families, (population, lineage) = last.genealogy.families(), last.state.particles
-        estimate = evidence.along_the_path(last, start.families)
-        signals: dict[str, Array] = {}
+        typical = model.read(population.positions[jnp.argmax(last.state.log_weights)], None)
+        estimate, signals = evidence.along_the_path(last, start.families), _signals(last, start, typical, has_nan)
         if self.path.is_normalised:
             second = evidence.by_bridge(bridge_key, last, density, jnp.vstack([families, lineage]))
-            estimate, signals = evidence.blended(estimate, second, (last.tally.memory < 0.3) & last.tally.is_calm)
-        heaviest = population.positions[jnp.argmax(last.state.log_weights)]
-        typical = model.read(heaviest, None)
-        signals |= {
-            "memory": last.tally.memory,
-            "drift": jnp.maximum(abs(last.tally.drift) - 3 * jnp.sqrt(last.tally.drift_variance), 0),
-            "rounding_error": rounding.total_error(total(typical.rounding), total(typical.log_likelihood)),
-            "narrow_support": failures.any_applies(start.alerts),
-            "path_log_evidence": last.state.log_evidence,
-            "is_calm": last.tally.is_calm,
-            "num_nan": has_nan.sum(),
-            "num_evaluations": last.tally.evaluations,
-        }
-        samples = self.each(
-            lambda row: model.values_at(row[0], Stream(noise_key, row[1])), (population.positions, jnp.arange(self.n))
-        )
-        result = _result(
-            last, estimate, stages, samples=samples, observed=typical.observed, families=families, signals=signals
-        )
+            estimate, gaps = evidence.blended(estimate, second, (last.tally.memory < 0.3) & last.tally.is_calm)
+            signals |= gaps
+        rows = population.positions, jnp.arange(self.n)
+        samples = self.each(lambda row: model.values_at(row[0], Stream(noise_key, row[1])), rows)
+        fields = {"samples": samples, "observed": typical.observed, "families": families, "signals": signals}
         alerts = jax.tree.map(failures.first_alert, start.alerts) | unseen.empty_sites(typical.gaps)
         noise = Noise(is_noisy, typical.gaps, dict.fromkeys(model.hidden_noise))
-        return Outcome(result, failures.site_faults(terms), alerts, noise)
+        return Outcome(_result(last, estimate, stages, **fields), failures.site_faults(terms), alerts, noise)
+
+    def _first_terms(self, points: _Point, start: Start) -> tuple[dict[str, Array], Array]:
+        """Of the first particles' log-ratios by site, and which particles had a NaN omitted."""
+        terms = missing.unless_computed(points.terms, points.num_gaps)
+        terms = {name: jnp.where(start.inside, term, -np.inf) for name, term in terms.items()}
+        return failures.without_nan(terms) if self.omits_nan else (terms, jnp.asarray(False))
+
+    def _is_noisy(self, key: Array, start: Start) -> Array:
+        few = start.positions[:: -(-self.n // 32)]
+        check = jax.vmap(lambda x, index: unseen.reaches_density(partial(self.path.model.read, x), key, index))
+        return check(few, jnp.arange(len(few))).any() | start.is_noisy
 
     def _point(self, position: Array) -> _Point:
         record = self.path.model.record_at(position)
@@ -126,6 +114,20 @@ class Run:
             return self.each(lambda position: gradient(position, temperature)[::-1], positions)
 
         return Density(partial(self.each, particle), with_gradient), gradient is not None
+
+
+def _signals(last: Stage, start: Start, typical: Record, has_nan: Array) -> dict[str, Array]:
+    tally = last.tally
+    return {
+        "memory": tally.memory,
+        "is_calm": tally.is_calm,
+        "drift": jnp.maximum(abs(tally.drift) - 3 * jnp.sqrt(tally.drift_variance), 0),
+        "rounding_error": rounding.total_error(total(typical.rounding), total(typical.log_likelihood)),
+        "narrow_support": failures.any_applies(start.alerts),
+        "num_nan": has_nan.sum(),
+        "num_evaluations": tally.evaluations,
+        "path_log_evidence": last.state.log_evidence,
+    }
 
 
 def _result(last: Stage, estimate: evidence.Estimate, stages: Stages, **fields: Any) -> SMCResult:
