@@ -10,13 +10,14 @@ PARTICLES = $(VENV)-particles
 demo: $(VENV)/.base
 	$(BIN)/python -m numpyro_gess demo
 
-# The suite spends most of its time compiling, which lighter optimisation shortens.
+# These tests spend most of their time compiling, which is twice as fast without optimisation.
 test: $(VENV)/.test
-	XLA_FLAGS=--xla_backend_optimization_level=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal \
-		--ignore tests/devices --ignore tests/slow
+	XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/python -m pytest -q -n 2 --dist worksteal \
+		--ignore tests/devices -m "not slow"
 
 test-slow: $(VENV)/.test
-	XLA_FLAGS=--xla_backend_optimization_level=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal tests/slow
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal \
+		--ignore tests/devices -m slow
 
 test-devices: $(VENV)/.test
 	$(BIN)/python -m pytest -q tests/devices

@@ -6,6 +6,8 @@ from numpyro_gess.infer.importance.reweighting import reweight
 from numpyro_gess.infer.importance.sampler import ImportanceSampler
 from numpyro_gess.infer.results import FilterResult, History, Result, SMCResult, from_samples
 from numpyro_gess.infer.smoothing import pareto_smooth
+from numpyro_gess.infer.state_space.learning.pmmh import PMMH
+from numpyro_gess.infer.state_space.learning.smc2 import SMC2
 from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
 from numpyro_gess.infer.tempering.sampler import TemperedSMC
 from numpyro_gess.measures import classify, default_threshold, register_measure
@@ -18,6 +20,8 @@ from numpyro_gess.stats.verdict import diagnose
 __version__ = "0.1.0"
 
 __all__ = [
+    "PMMH",
+    "SMC2",
     "Criterion",
     "FilterResult",
     "History",

@@ -33,6 +33,11 @@ def as_key(key: Any) -> Array:
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="threefry2x32")
 
 
+def key_of(data: Array) -> Array:
+    """The key whose ``jax.random.key_data`` this is."""
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+
 @jax.jit
 def words(key: Array, row: Array, column: Array) -> tuple[Array, Array]:
     """Two arrays of 32 random bits, in the broadcast shape of ``row`` and ``column``."""

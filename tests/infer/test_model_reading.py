@@ -90,6 +90,7 @@ def blocked(y):
     sample("last", dist.Normal(z, 0.8), obs=0.9)
 
 
+@pytest.mark.slow
 def test_a_blocked_latent_is_integrated_out_or_refused():
     y = np.array([1.2, 0.4, 1.5])
     cov = 0.49 + np.pad(np.ones((3, 3)), (0, 1)) + np.diag([1, 1, 1, 0.64])
@@ -175,6 +176,7 @@ def test_narrow_guides_are_named(prior, proposal):
 
 
 @pytest.mark.filterwarnings("ignore:params has no value")
+@pytest.mark.slow
 def test_supports_that_depend_on_a_latent():
     def nested(stretch=1.0):
         top = sample("top", dist.Uniform(1, 3))
@@ -236,6 +238,7 @@ def autoregression(y, horizon=0):
         numpyro.deterministic("all", scan(step, 0.0, None, length=len(y) + horizon)[1])
 
 
+@pytest.mark.slow
 def test_tempering_moves_the_gaps_that_the_model_reads():
     y, reach = np.array([0.4, np.nan, np.nan, 2.5, 2.2]), np.tril(0.9 ** np.subtract.outer(*[np.arange(7)] * 2))
     cov = reach @ (1 + 0.25 * np.eye(7)) @ reach.T

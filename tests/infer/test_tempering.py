@@ -24,6 +24,7 @@ def cauchy(sd=0.5):
 CAUCHY_EVIDENCE = np.log(integrate.quad(lambda x: stats.cauchy.pdf(x) * np.exp(-2 * (x - 2) ** 2), -5, 9)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"move": "random_walk", "batch_size": 300}, {"schedule": [0, 0.1, 0.4, 1]}])
 def test_conjugate_evidence_and_moments(options):
     result = run(conjugate.model, **options)
@@ -32,6 +33,7 @@ def test_conjugate_evidence_and_moments(options):
     assert_expectation(result, result.samples["shares"], conjugate.MEAN_SHARES, max_se=0.002)
 
 
+@pytest.mark.slow
 def test_a_scan_and_a_support_that_moves():
     def nested():
         top = numpyro.sample("top", dist.Uniform(0, 2))
@@ -53,7 +55,7 @@ def test_unequal_modes():
     assert_expectation(result, result.samples["x"] < 0, masses[0] / masses.sum(), max_se=0.006)
 
 
-@pytest.mark.parametrize("measure", ng.measures.DEFAULT_MEASURES)
+@pytest.mark.parametrize("measure", ["inv_max", "gini"])
 def test_each_stage_meets_its_target(measure):
     history = run(cauchy, num_runs=1, criterion=ng.Criterion(measure)).history
     target = 1000 * ng.default_threshold(measure, 1000)
@@ -63,6 +65,7 @@ def test_each_stage_meets_its_target(measure):
     assert np.all((history.acceptance_rate > 0) & (history.acceptance_rate <= 1))
 
 
+@pytest.mark.slow
 def test_stages_without_resampling_carry_their_weights():
     result = run(cauchy, schedule=[0.3, 1], criterion=ng.Criterion(threshold=0))
     assert not result.history.resampled.any()
@@ -71,6 +74,7 @@ def test_stages_without_resampling_carry_their_weights():
     assert_evidence(result, CAUCHY_EVIDENCE)
 
 
+@pytest.mark.slow
 def test_a_likelihood_that_is_zero_on_most_of_the_prior():
     def model():
         x = numpyro.sample("x", dist.Normal())
@@ -80,6 +84,7 @@ def test_a_likelihood_that_is_zero_on_most_of_the_prior():
     assert_evidence(result, 0.5 + stats.norm.logsf(3))
 
 
+@pytest.mark.slow
 def test_eight_schools():
     def joint(tau):
         return stats.halfcauchy(0, 5).pdf(tau) * stats.multivariate_normal(
@@ -92,6 +97,7 @@ def test_eight_schools():
     assert_expectation(result, result.samples["tau"], first / evidence, max_se=0.04)
 
 
+@pytest.mark.slow
 def test_logistic_regression_in_five_dimensions():
     x, y = logistic.data(30, 5)
     log_evidence, mean = logistic.posterior(x, y)

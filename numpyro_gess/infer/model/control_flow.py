@@ -64,9 +64,7 @@ def as_branch(branch: Callable[[Any], Any], operand: Any, seed: Array | None) ->
 def scan(reader: Reader, loop: Loop) -> tuple[Any, Any]:
     """Run a whole scan. Latents are stacked in the order of iteration, which is how NumPyro reads them back."""
     outer, length = reader.scope, loop.length
-    if outer.time is not None:
-        raise ValueError("a scan inside a scan is not supported")
-    key = None if outer.stream is None else outer.stream.key()
+    key = None if outer.stream is None else outer.stream.aside.key()
     series = {name: value for name, value in outer.given.items() if jnp.shape(value)[:1] == (length,)}
 
     def in_order(tree: Any) -> Any:
@@ -74,8 +72,8 @@ def scan(reader: Reader, loop: Loop) -> tuple[Any, Any]:
 
     def body(carry: Any, inputs: tuple[Array, Any, dict[str, Array]]) -> tuple[Any, Any]:
         t, x, given = inputs
-        time = Time(t, length - 1 - t if loop.reverse else t, length)
-        scope = Scope(None if key is None else Stream(key, t), given, time=time)
+        time = Time(t, length - 1 - t if loop.reverse else t, length, is_substep=outer.time is not None)
+        scope = Scope(None if key is None else Stream(key, t), given, outer.use_given, time)
         misfits = {name: jnp.shape(value) for name, value in outer.given.items() if name not in series}
         (carry, output), record = reader.within(scope, loop.step, carry, x)
         for name in misfits.keys() & record.values.keys() & reader.latents.keys():
@@ -85,13 +83,18 @@ def scan(reader: Reader, loop: Loop) -> tuple[Any, Any]:
     carry, (outputs, steps) = jax.lax.scan(body, loop.init, (jnp.arange(length), in_order(loop.xs), series))
     for name in steps.values.keys() & reader.latents.keys():
         site = reader.latents[name]
-        reader.latents[name] = site._replace(dimension=length * site.dimension, steps=length, is_reversed=loop.reverse)
+        if outer.time is not None:  # to the outer scan, the sub-steps are one site, which cannot be summed out
+            site = site._replace(shape=(length, *site.shape), categories=range(0))
+        else:
+            site = site._replace(steps=length, is_reversed=loop.reverse)
+        reader.latents[name] = site._replace(dimension=length * site.dimension)
     sums = ("log_prior", "log_likelihood", "log_jacobian", "num_gaps", "rounding")
     outer.record.absorb(
         steps._replace(
             values={name: x if name in reader.latents else in_order(x) for name, x in steps.values.items()},
             observed=in_order(steps.observed),
             inside=jax.tree.map(jnp.all, steps.inside),
+            is_point=jax.tree.map(jnp.all, steps.is_point),
             **{field: jax.tree.map(jnp.sum, getattr(steps, field)) for field in sums},
         )
     )

@@ -23,7 +23,7 @@ class StepBoundary(Messenger):
         self._outer_mask = numpyro.get_mask()
 
     def process_message(self, msg: dict[str, Any]) -> None:
-        if msg["type"] in ("sample", "deterministic"):
+        if msg["type"] in ("sample", "deterministic") and _AS_WRITTEN not in msg:
             msg[_AS_WRITTEN] = (msg["value"], msg.get("fn"), msg.get("scale"), self._outer_mask)
             msg["scale"] = None
 
@@ -43,6 +43,11 @@ def cut_to_step(msg: dict[str, Any], time: Time) -> Array | None:
         shape = jnp.shape(series)
         if len(shape) <= site_ndim:
             return series
+        if time.is_substep:
+            raise ValueError(
+                f"site {msg['name']!r} is in a scan inside a scan, where a handler cannot give it a {what} of shape "
+                f"{shape}; pass that through the scans' xs"
+            )
         if len(shape) > site_ndim + 1 or not (0 < shape[0] <= length if may_end_early else shape[0] in (1, length)):
             raise ValueError(f"site {msg['name']!r} is in a scan of length {length}, but its {what} has shape {shape}")
         return jnp.asarray(series)[jnp.minimum(time.iteration if may_end_early else time.position, shape[0] - 1)]
@@ -50,7 +55,7 @@ def cut_to_step(msg: dict[str, Any], time: Time) -> Array | None:
     site_ndim = max(len(fn.shape(msg["kwargs"]["sample_shape"])), 0 if value is None else jnp.ndim(value))
     batch_ndim = site_ndim - fn.event_dim
     if mask is not None and jnp.ndim(mask) > batch_ndim:
-        msg["fn"] = fn.mask(at_step(mask, batch_ndim, "mask"))
+        msg["fn"] = fn if msg["value"] is None else fn.mask(at_step(mask, batch_ndim, "mask"))
     if msg["scale"] is None:
         msg["scale"] = inner_scale
     else:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.extend.core import get_opaque_trace_state
 from numpyro import handlers
 from numpyro.ops.pytree import PytreeTrace
 from numpyro.primitives import Messenger
@@ -22,6 +23,12 @@ from numpyro_gess.infer.model.distributions import Latent
 from numpyro_gess.infer.model.outer_handlers import StepBoundary, cut_to_step
 from numpyro_gess.infer.model.site_record import Program, Record, Scope
 
+_INSIDE_JAX = (
+    "site {!r} is inside a JAX loop or transformation, such as lax.fori_loop, lax.scan, lax.cond or vmap, where "
+    "NumPyro cannot follow it. Write scan(step, init, None, length=n) or cond from numpyro.contrib.control_flow, "
+    "which also work inside a step, or a plate"
+)
+
 
 class Reader(Messenger):
     """Runs a program for one particle. It is the outermost handler, so it sees what the user's have done.
@@ -30,7 +37,7 @@ class Reader(Messenger):
     discrete latent that is not given takes a placeholder, for the caller to sum it out.
 
     Afterwards ``latents`` describes the latent sites, ``hidden_noise`` names what drew random numbers without being
-    a site, and ``unplated`` the sites with a batch dimension that no plate declares.
+    a site, ``unplated`` the sites with a batch dimension that no plate declares, and ``angles`` those on the circle.
     """
 
     latent_gaps: Collection[str] = ()
@@ -43,12 +50,14 @@ class Reader(Messenger):
         self.hidden_noise: list[str] = []
         self.unset_params: list[str] = []
         self.unplated: list[str] = []
+        self.angles: set[str] = set()
         self.depth = self.plate_depth = self.history = 0
         self.has_masked_integers = False
         self._substituted: list[str] = []
         self._is_initialising = self._used_fixed_key = False
 
     def run(self) -> Record:
+        self._trace = get_opaque_trace_state()
         with self:
             self.program.fn(*self.program.args, **self.program.kwargs)
         return self.scope.record
@@ -62,12 +71,13 @@ class Reader(Messenger):
     def within(self, scope: Scope, fn: Callable[..., Any], *args: Any) -> tuple[Any, Record]:
         """Call part of the model under the handlers now active, recording its sites apart."""
         outer, self.scope = self.scope, replace(scope, record=Record.empty())
+        outer_trace, self._trace = self._trace, get_opaque_trace_state()
         self.depth += 1
         try:
-            with StepBoundary() if scope.time and not outer.time else Messenger():
+            with StepBoundary() if scope.time is not outer.time else Messenger():
                 return fn(*args), self.scope.record
         finally:
-            self.scope = outer
+            self.scope, self._trace = outer, outer_trace
             self.depth -= 1
 
     def process_message(self, msg: dict[str, Any]) -> None:
@@ -75,9 +85,12 @@ class Reader(Messenger):
         self.has_masked_integers |= missing.is_masked_integers(msg.get("value"))
         past_the_end = cut_to_step(msg, self.scope.time) if self.scope.time else None
         if msg["type"] == "sample":
+            if get_opaque_trace_state() != self._trace:
+                raise ValueError(_INSIDE_JAX.format(msg["name"]))
             self._is_initialising = False
             msg["value"] = self._sample(msg, past_the_end)
             self._note_plates(msg)
+            self.angles |= {msg["name"]} if supports.is_angle(msg["fn"]) else set()
         elif msg["type"] == "deterministic":
             self._store(self.scope.record.values, msg["name"], jax.tree.map(missing.as_data, msg["value"]))
         elif msg["type"] == "param":
@@ -165,7 +178,9 @@ class Reader(Messenger):
                     "a latent that grows with the data needs a new run, or a site of its own for the new entries"
                 )
             if name in scope.use_given:
-                value = jnp.where(scope.use_given[name], value, self.drawn_value(name, fn, site)[0])
+                record.is_point[name] = supports.has_no_spread(fn) & (not self.program.is_guide)
+                use = scope.use_given[name] & ~record.is_point[name]
+                value = jnp.where(use, value, self.drawn_value(name, fn, site)[0])
             record.inside[name] = supports.contains(fn, value)
         else:
             value, intermediates = self.drawn_value(name, fn, site)

@@ -29,7 +29,8 @@ class Record(NamedTuple):
     (observations, factors, and whatever ``scale`` adds to a latent). ``values`` holds latent and
     deterministic sites. ``inside`` says whether a given value lies in its support, and ``reach`` how far
     that extends. ``gaps`` marks an observation's missing entries, and ``num_gaps`` counts them.
-    ``rounding`` is the square of the error that rounding may put into its density.
+    ``rounding`` is the square of the error that rounding may put into its density. ``is_point`` says of a proposed
+    latent that it has no noise here, so that the proposal was not used.
     """
 
     values: dict[str, Array]
@@ -43,6 +44,7 @@ class Record(NamedTuple):
     rounding: dict[str, Array]
     unconstrained: dict[str, Array]
     log_jacobian: dict[str, Array]
+    is_point: dict[str, Array]
 
     @classmethod
     def empty(cls) -> Record:
@@ -66,6 +68,7 @@ class Time(NamedTuple):
     iteration: Array
     position: Array
     length: int
+    is_substep: bool = False
 
 
 @dataclass(frozen=True)

@@ -7,16 +7,18 @@ function, and whatever that closes over is split into shared values and per-part
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpyro.distributions as dist
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
 from numpyro_gess.infer.model.control_flow import Loop
-from numpyro_gess.infer.model.distributions import Latent
+from numpyro_gess.infer.model.distributions import Latent, innermost
+from numpyro_gess.infer.model.missing import as_data, in_type_of
 from numpyro_gess.infer.model.reader import Reader
 from numpyro_gess.infer.model.site_record import Program, Record, Scope, Time
 from numpyro_gess.infer.model.traced import Traced, any_index, one_row, trace
@@ -37,6 +39,7 @@ class Step:
     length: int
     static_latents: dict[str, Latent]
     latents: dict[str, Latent]
+    angles: set[str]
 
 
 @dataclass(frozen=True)
@@ -52,9 +55,13 @@ class Ending:
         return list(self._traced.shapes.log_prior)
 
     @property
+    def reads_outputs(self) -> Record:
+        """For each entry of the record, whether it depends on the scan's stacked outputs."""
+        return self._traced.depends_on(argument=5)
+
+    @property
     def needs_outputs(self) -> bool:
-        """Whether a site reads the scan's stacked outputs."""
-        return any(jax.tree.leaves(self._traced.depends_on(argument=5)))
+        return any(jax.tree.leaves(self.reads_outputs))
 
     def run(self, key: Array, lineage: Array, statics: Any, carry: Any, outputs: Any) -> Record:
         axes = (None, 0, 0, 0, 0, None if outputs is None else 0)
@@ -69,11 +76,13 @@ class StateSpace:
 
     ``persistent`` names the static latents that every step reads, and ``scanned`` those of them that reach it
     through the scan's ``xs``. ``random_before`` names the sites before the scan that differ between particles.
+    ``shared`` are the latents that were fixed for all of them.
     """
 
     program: Program
     key: Array
     n: int
+    shared: Mapping[str, Array]
     before: Record
     carry: Any
     persistent: tuple[str, ...]
@@ -102,21 +111,38 @@ class StateSpace:
         x = jax.tree.map(lambda x, own: take(x[:, t], lineage) if own else x[t], self._xs, self._own_xs)
         return x, _axes(self._own_xs)
 
-    def step(self, key: Array, t: Array, carry: Any, lineage: Array, given: Any = (), use: Any = ()) -> Stepped:
-        """One step of every particle. ``lineage`` says whose static latents each one has inherited."""
+    def step(
+        self, key: Array, t: Array, carry: Any, lineage: Array, given: Any = (), use: Any = (), rows: Any = None
+    ) -> Stepped:
+        """One step of every particle. ``lineage`` says whose static latents each one has inherited.
+
+        ``rows`` say whose random numbers each one reads; by default its own.
+        """
         x, x_axes = self.inputs_at(t, lineage)
         constants = [
             take(c, lineage) if own else c for c, own in zip(self._constants, self._own_constants, strict=True)
         ]
         axes = (_axes(self._own_constants), None, 0, None, 0, x_axes, 0, 0)
+        rows = jnp.arange(len(lineage)) if rows is None else rows
         return jax.vmap(self.one_step.traced.with_constants, axes)(
-            constants, key, jnp.arange(self.n), t, carry, x, dict(given), dict(use)
+            constants, key, rows, t, carry, x, dict(given), dict(use)
         )
+
+    def with_latents_given(self) -> StateSpace:
+        """The same particles, with a step that scores the values of all its latents instead of drawing them."""
+        given = {name: self.step_shapes.record.values[name] for name in self.one_step.latents}
+        return take_apart(self.program, self.key, self.n, self.statics, given, self.shared, falls_back=False)
+
+    def inheritance(self, lineage: Array) -> list[Array]:
+        """All that particles bring from before the scan into a step, besides the carry."""
+        if any(jax.tree.leaves(self._own_xs)):
+            return [lineage]
+        return [take(c, lineage) for c, own in zip(self._constants, self._own_constants, strict=True) if own]
 
     def ending(self) -> Ending:
         def finish(key: Array, index: Array, origin: Array, statics: Any, carry: Any, outputs: Any) -> Record:
             # The part before the scan runs again, with the statics and the noise of the particle's first ancestor.
-            reader = _PastScan(self.program, Scope(Stream(self.key, origin), statics))
+            reader = _PastScan(self.program, Scope(Stream(self.key, origin), {**self.shared, **statics}))
             reader.resume = (carry, outputs), Scope(Stream(key, index))
             record = reader.run()
             reader.warn_of_surprises(is_whole_model=False)
@@ -129,13 +155,23 @@ class StateSpace:
 
 
 def take_apart(
-    program: Program, key: Array, n: int, statics: Mapping[str, Array], step_given: Mapping[str, Any] | None = None
+    program: Program,
+    key: Array,
+    n: int,
+    statics: Mapping[str, Array],
+    step_given: Mapping[str, Any] = {},
+    shared: Mapping[str, Array] = {},
+    *,
+    falls_back: bool = True,
+    draws_observations: bool = False,
 ) -> StateSpace:
     """Run ``program`` up to its scan for ``n`` particles, with the ``statics`` given.
 
-    ``step_given`` has one particle's shapes of the latents that each step will be given.
+    ``step_given`` has one particle's shapes of the latents that each step will be given; if it ``falls_back``,
+    each comes with a flag that says whether to use it. ``shared`` latents have one value for all particles, and add
+    no weight. With ``draws_observations`` the step simulates its data.
     """
-    prefix = _Prefix(program, key, dict(step_given or {}))
+    prefix = _Prefix(program, key, dict(step_given), shared, falls_back, draws_observations)
     traced = trace(prefix, any_index(), one_row(dict(statics)))
     own = jax.tree.map(lambda a, b: a or b, traced.depends_on(argument=0), traced.depends_on(argument=1))
     out_axes = _AtScan(before=0, carry=0, xs=_axes(own.xs), constants=_axes(own.constants))
@@ -145,6 +181,7 @@ def take_apart(
         program=program,
         key=key,
         n=n,
+        shared=shared,
         before=ready.before,
         carry=ready.carry,
         persistent=persistent,
@@ -167,25 +204,33 @@ class _AtScan(NamedTuple):
     constants: Any
 
 
+@dataclass
 class _Prefix:
     """The model up to its scan, as a function of one particle. Once traced, it holds the ``step``."""
 
-    step: Step
-
-    def __init__(self, program: Program, key: Array, step_given: dict[str, Any]) -> None:
-        self._program, self._key, self._step_given = program, key, step_given
+    program: Program
+    key: Array
+    step_given: dict[str, Any]
+    shared: Mapping[str, Array]
+    falls_back: bool
+    draws_observations: bool
+    step: Step = field(init=False)
 
     def __call__(self, index: Array, statics: Mapping[str, Array]) -> _AtScan:
-        reader = _ThroughScan(self._program, Scope(Stream(self._key, index), statics))
-        reader.step_given = self._step_given
+        reader = _ThroughScan(self.program, Scope(Stream(self.key, index), {**self.shared, **statics}))
+        reader.prefix = self
         reader.run()
         if not reader.has_scanned:
-            raise ValueError(
-                f"the {'guide' if self._program.is_guide else 'model'} has no scan: ParticleFilter needs its time "
-                "steps in numpyro.contrib.control_flow.scan. For a static model use TemperedSMC or ImportanceSampler"
-            )
+            raise no_scan(self.program)
         self.step = reader.step
         return reader.at_scan
+
+
+def no_scan(program: Program) -> ValueError:
+    return ValueError(
+        f"the {'guide' if program.is_guide else 'model'} has no scan: a filter needs its time "
+        "steps in numpyro.contrib.control_flow.scan. For a static model use TemperedSMC or ImportanceSampler"
+    )
 
 
 class _OneScanReader(Reader):
@@ -193,11 +238,11 @@ class _OneScanReader(Reader):
 
     def check(self, loop: Loop) -> None:
         if self.has_scanned:
-            raise ValueError("ParticleFilter needs exactly one scan, but found several or nested ones; merge them")
+            raise ValueError("a filter needs exactly one scan over time, but found several; merge them")
         if self.depth:
-            raise ValueError("ParticleFilter cannot reach a scan inside cond; move the cond into the step")
+            raise ValueError("a filter cannot reach a scan inside cond; move the cond into the step")
         if loop.reverse:
-            raise ValueError("ParticleFilter runs forwards: reverse the data instead of scan(reverse=True)")
+            raise ValueError("a filter runs forwards: reverse the data instead of scan(reverse=True)")
         if loop.length == 0:
             raise ValueError("the scan is empty: there is no time step to filter")
         self.has_scanned = True
@@ -206,16 +251,29 @@ class _OneScanReader(Reader):
 class _ThroughScan(_OneScanReader):
     """Traces the step where the model reaches it. The rest of the model gets placeholders, and is discarded."""
 
-    step_given: dict[str, Any]
+    prefix: _Prefix
 
     def scan(self, loop: Loop) -> tuple[Any, Any]:
+        if self.scope.time:
+            return super().scan(loop)
         self.check(loop)
-        static_latents, self.latents = self.latents, {}
+        static_latents, self.latents, before = self.latents, {}, self.scope.record
+        for sites in (static_latents, before.log_prior, before.reach, before.inside):
+            for name in self.prefix.shared:
+                sites.pop(name, None)
         carry, traced = self._trace_step(loop)
-        self.step = Step(traced, loop.length, static_latents, self.latents)
-        self.at_scan = _AtScan(self.scope.record, carry, loop.xs, traced.constants)
+        self.step = Step(traced, loop.length, static_latents, self.latents, self.angles)
+        self.at_scan = _AtScan(before, carry, loop.xs, traced.constants)
         self.scope, self.latents = Scope(self.scope.stream), {}
         return carry, jax.tree.map(lambda y: jnp.zeros((loop.length, *y.shape), y.dtype), traced.shapes.output)
+
+    def observation(self, name: str, fn: dist.Distribution, given: Any, scale: Any, past_the_end: Array | None) -> Any:
+        if not (self.scope.time and self.prefix.draws_observations) or isinstance(innermost(fn), dist.Unit):
+            return super().observation(name, fn, given, scale, past_the_end)
+        data = as_data(given, name)
+        shape = jnp.broadcast_shapes(fn.shape(), jnp.shape(data))
+        value = self.latent(name, fn.expand(shape[: len(shape) - fn.event_dim]), (), None)
+        return in_type_of(fn, value.astype(jnp.result_type(value, data)), self.has_masked_integers)
 
     def _trace_step(self, loop: Loop) -> tuple[Any, Traced]:
         def one_step(key: Array, index: Array, t: Array, carry: Any, x: Any, given: Any, use: Any) -> Stepped:
@@ -223,8 +281,8 @@ class _ThroughScan(_OneScanReader):
             (carry, output), record = self.within(scope, loop.step, carry, x)
             return Stepped(jax.tree.map(jnp.asarray, carry), jax.tree.map(jnp.asarray, output), record)
 
-        given, index = self.step_given, any_index()
-        use = dict.fromkeys(given, jax.ShapeDtypeStruct((), bool))
+        given, index = self.prefix.step_given, any_index()
+        use = dict.fromkeys(given if self.prefix.falls_back else (), jax.ShapeDtypeStruct((), bool))
         carry = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), loop.init)
         for _ in range(2):  # as in lax.scan, an initial carry of 0 may become a float
             traced = trace(one_step, jax.random.key(0), index, index, carry, one_row(loop.xs), given, use)

@@ -30,6 +30,18 @@ def contains(fn: dist.Distribution, value: Array) -> Array:
     return jnp.asarray(True) if support is None else jnp.all(support(value)) | jnp.any(jnp.isnan(value))
 
 
+def has_no_spread(fn: dist.Distribution) -> Array:
+    """Whether a scale of 0 leaves some entry without a density."""
+    base = innermost(fn)
+    if isinstance(base, dist.MultivariateNormal):
+        return jnp.any(jnp.diagonal(base.scale_tril, axis1=-2, axis2=-1) == 0)
+    return jnp.any(jnp.asarray(base.scale if "scale" in base.arg_constraints else 1) == 0)
+
+
+def is_angle(fn: dist.Distribution) -> bool:
+    return isinstance(of_entries(fn), type(constraints.circular))
+
+
 def reach(fn: dist.Distribution, shape: tuple[int, ...]) -> Array:
     """For each entry, ``(*shape, 4)``: its two bounds, its number of possible categories, and a code for any
     constraint that ties it to other entries, such as an order.

@@ -53,7 +53,7 @@ class Unconstrained:
         for name, indices in self._gaps.items():
             like = self.shapes.unconstrained[name]
             given[name] = jnp.zeros(like.size, like.dtype).at[indices].set(given[name]).reshape(like.shape)
-        return _FreeReader(self._model, Scope(stream, {**given, **discrete}), self._gaps, is_entering=False).run()
+        return FreeReader(self._model, Scope(stream, {**given, **discrete}), self._gaps, is_entering=False).run()
 
     def values_at(self, position: Array, stream: Stream) -> dict[str, Array]:
         """All sites, with the discrete latents and the gaps drawn given the rest."""
@@ -62,7 +62,7 @@ class Unconstrained:
         return self.read(position, stream, self.enumeration.draw(stream.key(), self.read(position, None))).values
 
     def _enter(self, key: Array, index: Array, given: dict[str, Array]) -> Record:
-        reader = _FreeReader(self._model, Scope(Stream(key, index), given), self._gaps, is_entering=True)
+        reader = FreeReader(self._model, Scope(Stream(key, index), given), self._gaps, is_entering=True)
         record = reader.run()
         reader.warn_of_surprises()
         if reader.latents and not any(x.size for x in record.unconstrained.values()):
@@ -87,7 +87,7 @@ class Unconstrained:
         return {name: x.ravel()[self._gaps[name]] if name in self._gaps else x for name, x in sites.items()}
 
 
-class _FreeReader(Reader):
+class FreeReader(Reader):
     """Given values are unconstrained, unless it ``is_entering``; it then records the unconstrained ones."""
 
     def __init__(self, model: Program, scope: Scope, latent_gaps: Collection[str], *, is_entering: bool) -> None:

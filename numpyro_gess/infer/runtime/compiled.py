@@ -63,11 +63,12 @@ class Compiled:
         for way in self._ways((args, kwargs), errors):
             arrays = [x.astype(jnp.result_type(x)) if type(x) is np.ndarray else x for x in way.split.arrays]
             key = (Fingerprint((way.split.rest, options)), _types((inputs, arrays)), way[1:], jnp.result_type(float))
-            if (call := self._calls.get(key)) is None and (key not in self._calls or way.is_as_given):
+            is_telling = way.is_as_given or not way.is_checked
+            if (call := self._calls.get(key)) is None and (key not in self._calls or is_telling):
                 try:
                     call = self._prepare(key, inputs, way, options)
                 except Exception as error:  # a model can object to a tracer in any way; a real mistake comes again
-                    errors += [error] if way.is_as_given else []
+                    errors += [error] if is_telling else []
             if call is None:
                 unfit.append(key)
             elif call.outline is None or call.outline.survives_rounding(way.split.arrays):

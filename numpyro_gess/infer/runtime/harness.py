@@ -137,9 +137,9 @@ def raise_alerts(alerts: Mapping[str, Array]) -> None:
 
 
 def check_counts(**counts: Any) -> None:
-    """Each must be a positive integer; ``batch_size`` and ``num_moves`` may be None."""
+    """Each must be a positive integer; those that a sampler can choose itself may be None."""
     for name, count in counts.items():
-        if count is None and name in ("batch_size", "num_moves"):
+        if count is None and name in ("batch_size", "num_moves", "num_state_particles"):
             continue
         if isinstance(count, bool) or not hasattr(count, "__index__"):
             raise TypeError(f"{name} must be an integer, got {count!r}")

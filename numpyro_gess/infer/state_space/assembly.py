@@ -17,12 +17,13 @@ from numpyro_gess.infer.model.site_record import total
 from numpyro_gess.infer.results import FilterResult, criterion_fields, unnormalised
 from numpyro_gess.infer.runtime import failures
 from numpyro_gess.infer.runtime.harness import Outcome
+from numpyro_gess.infer.state_space import smoothing
 from numpyro_gess.infer.state_space.collectors import of_first_particle, trace_back
 from numpyro_gess.infer.state_space.dynamics import Dynamics, terms_of
 from numpyro_gess.infer.state_space.time_loop import Ancestry, FilterState, LastStep
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import CriterionLike
-from numpyro_gess.smc.genealogy import effective_families, log_evidence_variance
+from numpyro_gess.smc.genealogy import Epoch, Genealogy, effective_families, log_evidence_variance
 from numpyro_gess.smc.kernel import take
 
 
@@ -46,19 +47,25 @@ def outcome(
     previous: FilterState | None,
     criterion: CriterionLike,
     resampling_noise: float,
+    paths: smoothing.Paths | None,
     state: kernel.State,
     ancestry: Ancestry,
     last: LastStep,
     collected: dict[str, Any],
 ) -> Outcome:
-    model, has_paths = dynamics.model, "paths" in collected
+    model, has_paths = dynamics.model, "paths" in collected or paths is not None
     ending = model.ending()
     if ending.needs_outputs and (previous or not has_paths):
         raise ValueError(
             "a site after the scan reads the scan's stacked outputs, which takes keep_paths=True "
             "and cannot be continued with extend"
         )
-    path_ancestors, (values, outputs) = trace_back(*collected["paths"]) if has_paths else (None, (last.values, None))
+    path_ancestors, values, outputs, filtered = None, last.values, None, last
+    if paths is not None:
+        values, outputs, equal = paths.values, paths.outputs, jnp.full(dynamics.n, -math.log(dynamics.n))
+        last = last._replace(carry=paths.carry, lineage=paths.lineage, log_weights=equal)
+    elif has_paths:
+        path_ancestors, (values, outputs) = trace_back(*collected["paths"])
     statics, before = jax.tree.map(lambda leaf: take(leaf, last.lineage), (model.statics, model.before.values))
     after = ending.run(key, last.lineage, statics, last.carry, outputs if ending.needs_outputs else None)
     ending_terms = terms_of(after, {})
@@ -80,10 +87,12 @@ def outcome(
         filtered_sd=collected["moments"][1],
         **criterion_fields(criterion, dynamics.n),
     )
-    result = _with_last_weight(result, total(ending_terms)) if ending_terms else result
+    result = with_last_weight(result, total(ending_terms)) if ending_terms else result
     terms = jnp.where(result.history.resampled, collected["variance"], 0)
     variance = terms.sum() + (0 if previous is None or previous.variance is None else previous.variance)
-    result = _with_errors(result, ancestry, variance - terms[-1], resampling_noise)
+    weights = jnp.exp((result if paths is None else filtered).log_weights)
+    genealogy = ancestry.genealogy.before(result.history.resampled[-1])
+    result = with_errors(result, weights, genealogy, ancestry.epoch, variance - terms[-1], resampling_noise)
     alerts = {**dynamics.alerts, **collected["alerts"]}
     outside = total(of_first_particle(model.before.rounding)) + total(of_first_particle(after.rounding))
     signals = {
@@ -97,6 +106,8 @@ def outcome(
         effective_draws=effective_draws(result, model.random_before, path_ancestors),
         state=FilterState(state, dynamics.statics, last.ancestors, increment, ancestry, variance, path_ancestors),
     )
+    if paths is not None:
+        result = smoothing.described(result, paths)
     alerts |= _worn_statics(model.persistent, result)
     if not previous:
         alerts |= unseen.empty_sites(jax.tree.map(jnp.isnan, result.observed))
@@ -111,7 +122,7 @@ def outcome(
     )
 
 
-def _with_last_weight(result: FilterResult, log_factor: Array) -> FilterResult:
+def with_last_weight(result: FilterResult, log_factor: Array) -> FilterResult:
     """The weight of the sites after the scan joins the last step's. The log-weights stay normalised."""
     log_weights = kernel.reweighted(result.log_weights, log_factor)
     gain = jnp.where(result.failed_step < 0, jax.nn.logsumexp(log_weights), 0)
@@ -126,10 +137,11 @@ def _with_last_weight(result: FilterResult, log_factor: Array) -> FilterResult:
     )
 
 
-def _with_errors(result: FilterResult, ancestry: Ancestry, single: Array, noise: float) -> FilterResult:
-    genealogy = ancestry.genealogy.before(result.history.resampled[-1])
-    variance = log_evidence_variance(jnp.exp(result.log_weights), genealogy, ancestry.epoch, single, noise)
-    families = jnp.vstack([genealogy.families(), ancestry.epoch.founders_now(genealogy)])
+def with_errors(
+    result: FilterResult, weights: Array, genealogy: Genealogy, epoch: Epoch, single: Array, noise: float
+) -> FilterResult:
+    variance = log_evidence_variance(weights, genealogy, epoch, single, noise)
+    families = jnp.vstack([genealogy.families(), epoch.founders_now(genealogy)])
     return replace(result, families=families, log_evidence_se=jnp.sqrt(jax.lax.stop_gradient(variance)))
 
 
@@ -152,7 +164,7 @@ def _worn_statics(names: tuple[str, ...], result: FilterResult) -> dict[str, Arr
     survivors = effective_families(result.lineage, jnp.exp(result.log_weights))
     text = (
         f"the static latents {str(list(names)).replace('%', '%%')} have degenerated: resampling has left about %.0f "
-        f"effective values of {n}, and a filter never renews them. Use TemperedSMC to infer them, or pass them to "
+        f"effective values of {n}, and a filter never renews them. Use SMC2 to infer them, or pass them to "
         "the model as arguments"
     )
     return {text: jnp.stack([survivors < min(n / 10, 100), survivors])}

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,26 +11,30 @@ import jax.numpy as jnp
 from numpyro_gess._common import Array
 from numpyro_gess.infer.results import History
 from numpyro_gess.infer.runtime import failures
+from numpyro_gess.infer.state_space.moments import Moments, weighted_moments
 from numpyro_gess.smc.genealogy import variance_term
 from numpyro_gess.smc.kernel import Info, reweighted, take
 
 Collector: TypeAlias = Callable[[Info], Any]
 
 
+class Population(NamedTuple):
+    """A step's particles before resampling, and the ``ancestors`` that the next step starts from."""
+
+    carry: Any
+    lineage: Array
+    values: dict[str, Array]
+    output: Any
+    weights: Array
+    ancestors: Array
+
+
 def history(info: Info) -> History:
     return History(info.gess, info.resampled, info.log_evidence_increment, info.num_unique)
 
 
-def moments(info: Info) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The mean and the standard deviation of each site."""
-
-    def average(terms: Array) -> Array:
-        column = info.weights.reshape(-1, *[1] * (terms.ndim - 1))
-        return jnp.sum(jnp.where(column == 0, 0, column * terms), axis=0)  # a dead particle may hold NaN
-
-    values = info.particles.fresh.values
-    mean = jax.tree.map(average, values)
-    return mean, jax.tree.map(lambda x, centre: jnp.sqrt(average((x - centre) ** 2)), values, mean)
+def moments(angles: Collection[str], info: Info) -> Moments:
+    return weighted_moments(info.weights, angles, info.particles.fresh.values)
 
 
 def variance(info: Info) -> Array:
@@ -61,8 +65,16 @@ def paths(info: Info) -> tuple[Array, Any]:
     return info.ancestors, (info.particles.fresh.values, info.particles.fresh.output)
 
 
-def trace_back(ancestors: Array, series: Any) -> tuple[Array, Any]:
-    """Each final particle's index at each step ``(N, T)``, and its path ``(N, T, ...)`` through ``series``."""
+def populations(info: Info) -> Population:
+    moved = info.particles
+    return Population(moved.carry, moved.lineage, moved.fresh.values, moved.fresh.output, info.weights, info.ancestors)
+
+
+def trace_back(ancestors: Array, series: Any, ends: Array | None = None) -> tuple[Array, Any]:
+    """Each final particle's index at each step ``(N, T)``, and its path ``(N, T, ...)`` through ``series``.
+
+    With ``ends``, those of these particles only.
+    """
     identity = jnp.arange(ancestors.shape[1], dtype=ancestors.dtype)
 
     def earlier(index: Array, step: Any) -> tuple[Array, Any]:
@@ -70,7 +82,9 @@ def trace_back(ancestors: Array, series: Any) -> tuple[Array, Any]:
         index = take(parents, index)
         return index, (index, jax.tree.map(lambda leaf: take(leaf, index), values))
 
-    _, kept = jax.lax.scan(earlier, identity, (ancestors.at[-1].set(identity), series), reverse=True)
+    _, kept = jax.lax.scan(
+        earlier, identity if ends is None else ends, (ancestors.at[-1].set(identity), series), reverse=True
+    )
     return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), kept)
 
 

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from numpyro_gess._common import Array, warn
+from numpyro_gess.draws.counters import key_of
 from numpyro_gess.infer.model import guide_checks, missing
 from numpyro_gess.infer.model.site_record import Program, Record, total
 from numpyro_gess.infer.model.split_scan import StateSpace, Stepped, take_apart
@@ -43,9 +45,17 @@ class Statics(NamedTuple):
     guide: dict[str, Array]
     key_data: Array | None = None
 
+    def keys(self, otherwise: Array) -> Array:
+        """For the model and for the guide."""
+        return jax.random.split(otherwise if self.key_data is None else key_of(self.key_data))
+
 
 class Dynamics:
-    """With ``statics`` it resumes: the latents before the scan keep their values and add no weight."""
+    """With ``statics`` it resumes: the latents before the scan keep their values and add no weight.
+
+    With ``parameters`` it is the model given those latents. They may be ones that nobody would write down, so a
+    particle whose weight is NaN then dies, where it would otherwise fail the run.
+    """
 
     def __init__(
         self,
@@ -55,37 +65,48 @@ class Dynamics:
         guide: Program | None,
         look_ahead: Callable[[Any, Any], Array] | None,
         statics: Statics | None,
+        parameters: Mapping[str, Array] = {},
     ) -> None:
-        if statics and statics.key_data is not None:
-            key = jax.random.wrap_key_data(statics.key_data, impl="threefry2x32")
-        model_key, guide_key = jax.random.split(key)
+        key_data = jax.random.key_data(key) if statics is None or statics.key_data is None else statics.key_data
+        model_key, guide_key = Statics({}, {}, key_data).keys(key)
         self.n, self._look_ahead = n, look_ahead
         self._guide = self._follower = None
         proposed: dict[str, Array] = {}
         step_shapes: dict[str, Any] = {}
         if guide is not None:
-            self._guide = take_apart(guide, guide_key, n, statics.guide if statics else {})
+            self._guide = take_apart(guide, guide_key, n, statics.guide if statics else {}, {}, parameters)
             proposed = self._guide.statics
             step_shapes = {name: self._guide.step_shapes.record.values[name] for name in self._guide.one_step.latents}
-            self._follower = take_apart(guide, guide_key, n, proposed, step_shapes)
-        self.model = take_apart(model, model_key, n, statics.model if statics else proposed, step_shapes)
-        self._check(given={*proposed, *step_shapes})
+            self._follower = take_apart(guide, guide_key, n, proposed, step_shapes, parameters)
+        self.model = take_apart(model, model_key, n, statics.model if statics else proposed, step_shapes, parameters)
+        self.proposed = frozenset({*proposed, *step_shapes})
+        self._check()
 
-        self.statics = Statics(self.model.statics, proposed, jax.random.key_data(key))
+        self.statics = Statics(self.model.statics, proposed, key_data)
         proposal = self._guide.before if self._guide else Record.empty()
         self.alerts = _narrow_supports(proposal, self.model.before)
         self._first_terms = {} if statics else terms_of(self.model.before, proposal.log_prior)
         self.feynman_kac = FeynmanKac(
             initial=lambda key, n: Particles(self.model.carry, self._guide and self._guide.carry, jnp.arange(n)),
             move=self._move,
-            log_potential=lambda previous, moved, t: jnp.broadcast_to(total(moved.fresh.terms), (n,)),
+            log_potential=self._log_potential,
             log_look_ahead=None if look_ahead is None else lambda moved, t: moved.fresh.log_look_ahead,
         )
 
-    def _check(self, given: set[str]) -> None:
+    def noise_key(self, key: Array) -> Array:
+        """The key that the model's step reads, in a kernel's step with ``key``."""
+        move_key = jax.random.split(key)[0]
+        return move_key if self._guide is None else jax.random.split(move_key)[1]
+
+    def _log_potential(self, previous: Particles, moved: Particles, t: Array) -> Array:
+        assert moved.fresh is not None
+        log_potential = jnp.broadcast_to(total(moved.fresh.terms), (self.n,))
+        return jnp.where(log_potential < np.inf, log_potential, -np.inf) if self.model.shared else log_potential
+
+    def _check(self) -> None:
         model = self.model.one_step
         for name, site in {**model.static_latents, **model.latents}.items():
-            if site.is_improper and name not in given:
+            if site.is_improper and name not in self.proposed:
                 warn(f"site {name!r} is masked out, which makes it flat; the filter draws it from its distribution")
         if self._guide is None:
             return
@@ -117,7 +138,10 @@ class Dynamics:
     def _guided_move(
         self, key: Array, particles: Particles, t: Array, guide: StateSpace, follower: StateSpace
     ) -> tuple[Stepped, Any, dict[str, Array], dict[str, Array]]:
-        """A guide that reads a missing observation proposes NaN; the prior then stands in at that site."""
+        """A guide that reads a missing observation proposes NaN; the prior then stands in at that site.
+
+        It does so too where it has no noise, as between two observations at the same time.
+        """
         guide_key, model_key = jax.random.split(key)
         carry, guide_carry, lineage, _ = particles
         proposal = guide.step(guide_key, t, guide_carry, lineage).record
@@ -129,6 +153,8 @@ class Dynamics:
         was_missing = total(record.num_gaps) > 0
         for name in given:
             log_q[name] = jnp.where(usable[name], log_q[name], jnp.where(was_missing, record.log_prior[name], jnp.nan))
+            for densities in (log_q, record.log_prior):
+                densities[name] = jnp.where(record.is_point[name], 0, densities[name])
         # The guide's own carry must follow the values that were used.
         used = {name: record.values[name].astype(given[name].dtype) for name in given}
         always = dict.fromkeys(given, jnp.ones(self.n, bool))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -11,11 +12,12 @@ import jax
 from numpyro_gess._common import Array
 from numpyro_gess.infer.results import FilterResult
 from numpyro_gess.infer.runtime import failures, memory, progress
+from numpyro_gess.infer.runtime.compiled import Compiled
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
-from numpyro_gess.infer.state_space import assembly, collectors
+from numpyro_gess.infer.state_space import assembly, collectors, forecasting, smoothing
 from numpyro_gess.infer.state_space.dynamics import Dynamics
 from numpyro_gess.infer.state_space.joining import joined
-from numpyro_gess.infer.state_space.time_loop import Ancestry, run_filter
+from numpyro_gess.infer.state_space.time_loop import Ancestry, FilterState, run_filter
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree
 from numpyro_gess.smc.resampling import Resampler, noise_of, resolve_resampler
@@ -100,39 +102,79 @@ class ParticleFilter(Sampler):
         runs = () if self.num_runs == 1 else (self.num_runs,)
         if not isinstance(result, FilterResult) or result.log_weights.shape != (*runs, self.num_particles):
             raise ValueError("extend needs the result of a filter with the same num_particles and num_runs")
+        if not isinstance(result.state, FilterState) or result.method == smoothing.METHOD:
+            raise ValueError(f"extend continues the result of ParticleFilter.run, but this is from {result.method}")
         if result.has_paths != self.keep_paths:
             raise ValueError(f"extend needs the result of a filter with keep_paths={self.keep_paths}")
         return self._run(key, result, model_args, model_kwargs)
 
-    def _run(self, key: Array, earlier: FilterResult | None, args: tuple, kwargs: dict) -> FilterResult:
+    def smooth(self, key: Array, /, *model_args: Any, **model_kwargs: Any) -> FilterResult:
+        """Paths given all the data, by backward sampling in O(N T) time and memory (Dau and Chopin, 2023).
+
+        The result is that of :meth:`run` with ``samples`` of shape ``(N, T, ...)``, equally weighted unless a site
+        after the scan is observed. A path switches only to an ancestor from which its sampled sites lead to the same
+        carry, so the method is valid for any model. Where none does, as with non-centred states or lags in the
+        carry, paths keep their own ancestors; if too few of those are left, a ``ValueError`` says why.
+
+        >>> import jax.numpy as jnp
+        >>> from numpyro_gess.experiments.models import volatility
+        >>> paths = ParticleFilter(volatility, num_particles=500).smooth(jax.random.key(0), jnp.array([0.3, -1.2, 0.8]))
+        >>> paths.samples["x"].shape
+        (500, 3)
+        """
+        result = self._run(key, None, model_args, model_kwargs, smooths=True)
+        smoothing.refuse_if_stuck(result)
+        return result
+
+    def forecast(self, result: FilterResult, key: Array, /, *model_args: Any, **model_kwargs: Any) -> dict[str, Array]:
+        """Simulate on from ``result``, with model arguments that hold the next H steps only.
+
+        Gives equally weighted draws ``(N, H, ...)`` of each site of the step, observations included; several runs
+        keep their leading axis. Observations are always drawn, so pass NaN for them. A ``factor`` is left out.
+
+        >>> import jax.numpy as jnp
+        >>> from numpyro_gess.experiments.models import volatility
+        >>> sampler, key = ParticleFilter(volatility, num_particles=100), jax.random.key(0)
+        >>> future = sampler.forecast(sampler.run(key, jnp.array([0.3, -1.2])), key, jnp.full(5, jnp.nan))
+        >>> future["x"].shape, future["y"].shape
+        ((100, 5), (100, 5))
+        """
+        return forecasting.forecast(self._forecaster, result, key, model_args, model_kwargs)
+
+    @cached_property
+    def _forecaster(self) -> Compiled:
+        return self._compile(partial(forecasting.simulate, self.model, dict(self.params or {})))
+
+    def _run(self, key: Array, earlier: FilterResult | None, args: tuple, kwargs: dict, **options: Any) -> FilterResult:
         inputs = (as_pytree(self.criterion), earlier and earlier.state)
-        outcome = self._launch(key, args, kwargs, inputs, watch_sites=False)
+        outcome = self._launch(key, args, kwargs, inputs, watch_sites=False, **options)
         if self._failed_run(outcome) is not None:  # the same run again, to find the site
             outcome = self._launch(key, args, kwargs, inputs, watch_sites=True)
         result = self._settle(outcome)
         return result if earlier is None else joined(earlier, result, outcome.extra)
 
-    def _sample(self, job: Job, *, watch_sites: bool = False, **options: Any) -> Outcome:
+    def _sample(self, job: Job, *, watch_sites: bool = False, smooths: bool = False, **options: Any) -> Outcome:
         (criterion, states), n = job.inputs, self.num_particles
         memory.require_memory(32 * n * self.num_runs, f"{n * self.num_runs:,} particles", "use fewer")
-        collecting: dict[str, collectors.Collector] = {
-            "history": collectors.history,
-            "moments": collectors.moments,
-            "variance": collectors.variance,
-            "rounding": collectors.rounding,
-            "data": collectors.data,
-            "alerts": collectors.alerts,
-            **({"paths": collectors.paths} if self.keep_paths else {}),
-            **({"faults": collectors.faults} if watch_sites else {}),
-        }
 
         def one_run(key: Array, index: Array) -> Outcome:
             previous = states if self.num_runs == 1 else jax.tree.map(lambda leaf: leaf[index], states)
             start_key, run_key = jax.random.split(key)
             steps_key, ending_key = jax.random.split(run_key)
             dynamics = Dynamics(start_key, n, job.model, job.guide, self.look_ahead, previous and previous.statics)
-            self._require_memory(dynamics)
+            self._require_memory(dynamics, smooths)
             length = dynamics.model.length
+            collecting: dict[str, collectors.Collector] = {
+                "history": collectors.history,
+                "moments": partial(collectors.moments, dynamics.model.one_step.angles),
+                "variance": collectors.variance,
+                "rounding": collectors.rounding,
+                "data": collectors.data,
+                "alerts": collectors.alerts,
+                **({"paths": collectors.paths} if self.keep_paths and not smooths else {}),
+                **({"populations": collectors.populations} if smooths else {}),
+                **({"faults": collectors.faults} if watch_sites else {}),
+            }
 
             def tick(t: Array) -> None:
                 progress.advance_every(job.bar, index * length + t, length * self.num_runs, n, self.num_runs)
@@ -140,15 +182,22 @@ class ParticleFilter(Sampler):
             start = previous.kernel if previous else kernel.init(run_key, dynamics.feynman_kac, n)
             ancestry = (previous and previous.ancestry) or Ancestry.start(n)
             filtered = run_filter(steps_key, dynamics, start, ancestry, criterion, self.resampler, collecting, tick)
-            return assembly.outcome(ending_key, dynamics, previous, criterion, noise_of(self.resampler), *filtered)
+            paths = (
+                smoothing.backward_paths(run_key, steps_key, dynamics, filtered[3]["populations"]) if smooths else None
+            )
+            noise = noise_of(self.resampler)
+            return assembly.outcome(ending_key, dynamics, previous, criterion, noise, paths, *filtered)
 
         return job.map_runs(one_run)
 
-    def _require_memory(self, dynamics: Dynamics) -> None:
+    def _require_memory(self, dynamics: Dynamics, smooths: bool) -> None:
         count, length = self.num_particles * self.num_runs, dynamics.model.length
         size = count * (memory.size_of(dynamics.model.step_shapes.record.values) + 4)
-        if self.keep_paths:
-            what = f"{count:,} particles with paths of {length:,} steps"
+        what = f"{count:,} particles with paths of {length:,} steps"
+        if smooths:
+            kept = size + memory.size_of(dynamics.model.carry) + 12 * dynamics.n
+            memory.require_memory(kept * length, what, "use fewer, or smooth a shorter series")
+        elif self.keep_paths:
             memory.require_memory(size * length, what, "use fewer, or keep_paths=False")
         memory.require_memory(size, f"{count:,} particles", "use fewer")
 

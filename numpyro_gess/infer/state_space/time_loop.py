@@ -12,6 +12,7 @@ import numpy as np
 from numpyro_gess._common import Array
 from numpyro_gess.infer.state_space.collectors import Collector
 from numpyro_gess.infer.state_space.dynamics import Dynamics, Statics
+from numpyro_gess.infer.state_space.forecasting import Present
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import CriterionLike
 from numpyro_gess.smc.genealogy import Epoch, Genealogy
@@ -41,6 +42,10 @@ class FilterState(NamedTuple):
     variance: Array | None = None
     path_ancestors: Array | None = None
 
+    def present(self) -> Present:
+        particles = self.kernel.particles
+        return Present(self.statics, particles.lineage, particles.carry, self.kernel.log_weights)
+
 
 class LastStep(NamedTuple):
     """The latest step before its resampling."""
@@ -66,20 +71,30 @@ def run_filter(
 
     def advance(carried: tuple[kernel.State, Ancestry, LastStep], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
         (state, ancestry, _), (key, t) = carried, inputs
-        state, info = kernel.step(key, state, dynamics.feynman_kac, t, criterion=criterion, resampler=resampler)
+        state, last, info = one_step(key, dynamics, state, t, criterion, resampler)
         tick(t)
-        moved = info.particles
-        last = LastStep(moved.carry, moved.lineage, moved.fresh.values, info.log_weights, info.ancestors)
-        state = state._replace(particles=state.particles._replace(fresh=None))
         return (state, ancestry.after(info), last), {name: collect(info) for name, collect in collectors.items()}
 
     times = jnp.arange(dynamics.model.length)
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, state.num_steps + times)
-    carried, collected = jax.lax.scan(advance, (state, ancestry, _blank(dynamics, state)), (keys, times))
+    keys = step_keys(key, state.num_steps + times)
+    carried, collected = jax.lax.scan(advance, (state, ancestry, blank_step(dynamics, state)), (keys, times))
     return *carried, collected
 
 
-def _blank(dynamics: Dynamics, state: kernel.State) -> LastStep:
+def step_keys(key: Array, times: Array) -> Array:
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, times)
+
+
+def one_step(
+    key: Array, dynamics: Dynamics, state: kernel.State, t: Array, criterion: CriterionLike, resampler: str | Resampler
+) -> tuple[kernel.State, LastStep, kernel.Info]:
+    state, info = kernel.step(key, state, dynamics.feynman_kac, t, criterion=criterion, resampler=resampler)
+    moved = info.particles
+    last = LastStep(moved.carry, moved.lineage, moved.fresh.values, info.log_weights, info.ancestors)
+    return state._replace(particles=state.particles._replace(fresh=None)), last, info
+
+
+def blank_step(dynamics: Dynamics, state: kernel.State) -> LastStep:
     n, shapes = dynamics.n, dynamics.model.step_shapes.record.values
     values = jax.tree.map(lambda leaf: jnp.zeros((n, *leaf.shape), leaf.dtype), shapes)
     return LastStep(state.particles.carry, state.particles.lineage, values, state.log_weights, jnp.zeros(n, np.int32))

@@ -1,0 +1,94 @@
+"""The parameters of a state-space model: its continuous latents before the scan, as one unconstrained vector."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax.flatten_util import ravel_pytree
+
+from numpyro_gess._common import Array
+from numpyro_gess.draws.counters import Stream
+from numpyro_gess.infer.model.control_flow import Loop
+from numpyro_gess.infer.model.distributions import Latent
+from numpyro_gess.infer.model.site_record import Program, Record, Scope, total
+from numpyro_gess.infer.model.split_scan import no_scan
+from numpyro_gess.infer.model.traced import any_index, trace
+from numpyro_gess.infer.model.unconstrained import FreeReader
+
+
+class Parameters:
+    """``draw(key, index)`` gives a vector from the prior; an improper one is drawn near 0 instead.
+
+    ``at(position)`` gives the latents by name, and the log-density of the vector under the prior.
+    """
+
+    def __init__(self, model: Program) -> None:
+        self._model, key = model, jax.random.key(0)
+        self._draw = trace(self._drawn, key, any_index())
+        self.example, self._unravel = ravel_pytree(jax.tree.map(lambda x: jnp.zeros(x.shape), self._draw.shapes))
+        if not self.example.size:
+            raise ValueError("the model has no continuous latent before its scan to learn; use ParticleFilter")
+        self._at = trace(self._scored, self.example, key)
+        values, terms = self._at.depends_on(argument=1)
+        if noisy := [name for name in self.sites if values[name] or terms[name]]:
+            raise ValueError(
+                f"the prior of {noisy} depends on a discrete latent or on missing data, which the filters integrate "
+                "out; sum that out by hand, as with a MixtureSameFamily prior"
+            )
+
+    def draw(self, key: Array, index: Array) -> Array:
+        return self.position_of(self._draw(key, index))
+
+    def position_of(self, free: Mapping[str, Any]) -> Array:
+        shapes = {name: x.shape for name, x in self._draw.shapes.items()}
+        if (given := {name: jnp.shape(value) for name, value in free.items()}) != shapes:
+            raise ValueError(f"the unconstrained parameters have the shapes {shapes}, but got {given}")
+        return ravel_pytree(dict(free))[0].astype(self.example.dtype)
+
+    def at(self, position: Array) -> tuple[dict[str, Array], Array]:
+        values, terms = self._at(position, jax.random.key(0))
+        return values, total(terms)
+
+    def _drawn(self, key: Array, index: Array) -> dict[str, Array]:
+        reader = _UpToScan(self._model, Scope(Stream(key, index)), (), is_entering=True)
+        record = reader.run()
+        if reader.hidden_noise:
+            raise ValueError(f"{reader.hidden_noise[0]} is random but no parameter; make it a latent site")
+        self.sites = {name: reader.latents[name] for name in record.unconstrained}
+        return record.unconstrained
+
+    def _scored(self, position: Array, key: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        reader = _UpToScan(
+            self._model, Scope(Stream(key, jnp.int32(0)), self._unravel(position)), (), is_entering=False
+        )
+        reader.sums_discrete = False
+        record = reader.run()
+        terms = {name: record.log_prior[name] + record.log_jacobian[name] for name in self.sites}
+        return {name: record.values[name] for name in self.sites}, terms
+
+
+class _ScanReached(Exception):
+    """Ends the pass: the rest of the model holds no parameter."""
+
+
+class _UpToScan(FreeReader):
+    def run(self) -> Record:
+        with suppress(_ScanReached):
+            super().run()
+            raise no_scan(self.program)
+        return self.scope.record
+
+    def scan(self, loop: Loop) -> tuple[Any, Any]:
+        raise _ScanReached
+
+    def drawn_value(self, name: str, fn: dist.Distribution, site: Latent) -> tuple[Array, Any]:
+        if not site.is_improper or site.is_discrete or self.scope.stream is None:
+            return super().drawn_value(name, fn, site)
+        transform = dist.biject_to(fn.support)
+        free = self.scope.record.unconstrained[name] = self.scope.stream.normal(transform.inverse_shape(site.shape))
+        return transform(free), None

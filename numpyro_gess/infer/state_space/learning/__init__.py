@@ -1,0 +1,1 @@
+"""Learning the parameters of a state-space model: SMC2 and particle marginal Metropolis-Hastings."""

@@ -1,0 +1,148 @@
+"""The particle filter of one parameter value, whose evidence is an unbiased estimate of its likelihood."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_gess._common import Array
+from numpyro_gess.draws import counters
+from numpyro_gess.infer.model.parameters import Parameters
+from numpyro_gess.infer.model.site_record import Program, total
+from numpyro_gess.infer.runtime import failures
+from numpyro_gess.infer.state_space import collectors
+from numpyro_gess.infer.state_space.dynamics import Dynamics, terms_of
+from numpyro_gess.infer.state_space.moments import Moments, weighted_moments
+from numpyro_gess.infer.state_space.time_loop import Ancestry, blank_step, one_step, run_filter
+from numpyro_gess.smc import kernel
+from numpyro_gess.smc.criterion import CriterionLike
+from numpyro_gess.smc.resampling import Resampler, Systematic
+
+
+class Filter(NamedTuple):
+    """``key_data`` gives the draws before the scan."""
+
+    key_data: Array
+    state: kernel.State
+
+
+class Latest(NamedTuple):
+    """A filter's latest step: its log-likelihood, its moments, and one particle drawn by weight."""
+
+    increment: Array
+    moments: Moments
+    values: dict[str, Array]
+    carry: Any
+    lineage: Array
+
+
+class Notes(NamedTuple):
+    """What else a step showed. ``faults`` are those of the particles that were alive."""
+
+    observed: dict[str, Array]
+    faults: dict[str, Array]
+    alerts: dict[str, Array]
+    rounding: Array
+
+
+@dataclass(frozen=True)
+class Filters:
+    """Filters of ``n`` particles, each at a ``position`` of the unconstrained ``parameters``."""
+
+    parameters: Parameters
+    model: Program
+    guide: Program | None
+    n: int
+    criterion: CriterionLike
+    resampler: str | Resampler
+
+    def dynamics(self, key: Array, position: Array) -> Dynamics:
+        return Dynamics(key, self.n, self.model, self.guide, None, None, self.parameters.at(position)[0])
+
+    def start(self, key: Array, position: Array) -> Filter:
+        return Filter(jax.random.key_data(key), kernel.init(key, self.dynamics(key, position).feynman_kac, self.n))
+
+    def advance(
+        self, key: Array, position: Array, filter_: Filter, start: Array, stop: Array
+    ) -> tuple[Filter, Latest, Notes]:
+        """Take the steps from ``start`` up to, but not including, ``stop``."""
+        dynamics = self.dynamics(counters.key_of(filter_.key_data), position)
+
+        def step(t: Array, state: kernel.State) -> tuple[Any, ...]:
+            after, last, info = one_step(jax.random.fold_in(key, t), dynamics, state, t, self.criterion, self.resampler)
+            return after, last, info.log_evidence_increment, _notes(dynamics, state, info)
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, start, filter_.state)[2:])
+        first = (filter_.state, blank_step(dynamics, filter_.state), *blank)
+        state, last, increment, notes = jax.lax.fori_loop(start, stop, lambda t, run: step(t, run[0]), first)
+        weights = jnp.exp(last.log_weights)
+        one = jax.tree.map(lambda leaf: leaf[_draw_one(key, weights)], (last.values, last.carry, last.lineage))
+        latest = Latest(increment, weighted_moments(weights, dynamics.model.one_step.angles, last.values), *one)
+        return filter_._replace(state=state), latest, notes
+
+    def whole_series(self, key: Array, position: Array) -> tuple[Array, dict[str, Array], dict[str, Array]]:
+        """The log-likelihood, all sites along one path drawn by weight, and each site's faults at each step."""
+        start_key, steps_key, ending_key = jax.random.split(key, 3)
+        dynamics = self.dynamics(start_key, position)
+        state, model = kernel.init(key, dynamics.feynman_kac, self.n), dynamics.model
+        collecting = {"paths": collectors.paths, "faults": collectors.faults}
+        state, _, last, collected = run_filter(
+            steps_key,
+            dynamics,
+            state,
+            Ancestry.start(self.n),
+            self.criterion,
+            self.resampler,
+            collecting,
+            lambda t: None,
+        )
+        ending = model.ending()
+        outputs = collectors.trace_back(*collected["paths"])[1][1] if ending.needs_outputs else None
+        statics, before = jax.tree.map(lambda x: kernel.take(x, last.lineage), (model.statics, model.before.values))
+        after = ending.run(ending_key, last.lineage, statics, last.carry, outputs)
+        terms = terms_of(after, {})
+        log_weights = kernel.reweighted(last.log_weights, jnp.nan_to_num(total(terms), nan=-np.inf, neginf=-np.inf))
+        chosen = _draw_one(key, jax.nn.softmax(log_weights))
+        path = collectors.trace_back(*collected["paths"], ends=chosen[None])[1][0]
+        sites = jax.tree.map(lambda leaf: leaf[chosen], {**before, **after.values}) | collectors.of_first_particle(path)
+        log_likelihood = jnp.where(state.failed_step < 0, state.log_evidence + jax.nn.logsumexp(log_weights), -np.inf)
+        faults = {name: shares[state.failed_step] for name, shares in collected["faults"].items()}
+        return log_likelihood, sites, faults | failures.site_faults(terms)
+
+
+def probe(model: Program, position: Array) -> Array:
+    """The log-prior, then each step's log-weight along one fixed path: a fingerprint of the model at ``position``."""
+    values, log_prior = Parameters(model).at(position)
+    dynamics = Dynamics(jax.random.key(0), 1, model, None, None, None, values)
+    steps = dynamics.feynman_kac
+
+    def step(particles: Any, t: Array) -> tuple[Any, Array]:
+        moved = steps.move(jax.random.key(t), particles, t)
+        return moved._replace(fresh=None), steps.log_potential(particles, moved, t)[0]
+
+    first = steps.initial(jax.random.key(0), 1)
+    return jnp.append(log_prior, jax.lax.scan(step, first, jnp.arange(dynamics.model.length))[1])
+
+
+def _notes(dynamics: Dynamics, before: kernel.State, info: kernel.Info) -> Notes:
+    """A latent whose parameters are invalid ends its particle, and is no fault."""
+    fresh = info.particles.fresh
+    model = dynamics.model.one_step
+    drawn = {*model.latents, *model.static_latents} - dynamics.proposed
+    is_alive = before.log_weights > -np.inf
+    for name in drawn & fresh.terms.keys():
+        is_alive &= ~jnp.isnan(fresh.terms[name])
+    terms = {
+        name: jnp.where(is_alive, term, jnp.where(name in drawn, -np.inf, 0)) for name, term in fresh.terms.items()
+    }
+    alerts = jax.tree.map(failures.first_alert, dynamics.alerts) | collectors.alerts(info)
+    return Notes(collectors.data(info), failures.site_faults(terms), alerts, collectors.rounding(info))
+
+
+def _draw_one(key: Array, weights: Array) -> Array:
+    point = counters.words(key, jnp.int32(-1), jnp.int32(-1))[0]
+    return Systematic().select(point, weights, weights.sum(), 1)[0]

@@ -1,0 +1,254 @@
+"""The loop of SMC2: step every parameter's filter, reweight, and perhaps resample and move the parameters.
+
+An observation that would leave few parameter values is taken in by fractions, with moves between them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_gess._common import Array
+from numpyro_gess.infer.model.traced import trace
+from numpyro_gess.infer.results import History
+from numpyro_gess.infer.runtime import failures
+from numpyro_gess.infer.state_space.learning.given_parameters import Filter, Filters, Latest, Notes
+from numpyro_gess.infer.state_space.moments import Moments, weighted_moments
+from numpyro_gess.infer.state_space.time_loop import Ancestry
+from numpyro_gess.measures.weights import Weights
+from numpyro_gess.smc import kernel, pseudo_marginal
+from numpyro_gess.smc.criterion import Criterion, CriterionLike, decide
+from numpyro_gess.smc.genealogy import variance_term
+from numpyro_gess.smc.pseudo_marginal import Moved, Tuning
+from numpyro_gess.smc.resampling import Resampler
+from numpyro_gess.smc.schedule import first_firing
+
+NOISIEST = 2.5  # variance of the log-likelihood, beyond which more state particles are cheaper than more moves
+_TOO_STEEP = Criterion("kish", 1 / 3)
+_MOST_FRACTIONS = 100
+_STATES_AT_ONCE = 2**14
+
+
+class Particle(NamedTuple):
+    position: Array
+    log_prior: Array
+    lineage: Array
+    filter: Filter
+    latest: Latest
+
+    def log_density(self, fraction: Array) -> Array:
+        return self.log_prior + self.filter.state.log_evidence - (1 - fraction) * self.latest.increment
+
+
+class Row(NamedTuple):
+    """What is kept of one time."""
+
+    history: History
+    moments: Moments
+    observed: dict[str, Array]
+
+
+class Tally(NamedTuple):
+    """``variance`` sums the resamplings' terms. ``noise`` is that of the log-likelihood at the latest moves."""
+
+    variance: Array
+    memory: Array
+    noise: Array
+    wants_more: Array
+    filter_runs: Array
+    num_nan: Array
+    rounding: Array
+
+
+class Run(NamedTuple):
+    """After ``time`` observations. ``notes`` are the latest step's, but for alerts, which last."""
+
+    time: Array
+    state: kernel.State
+    ancestry: Ancestry
+    tuning: Tuning
+    tally: Tally
+    notes: Notes
+    rows: Row
+
+
+class Loop:
+    """``n`` parameter particles over ``length`` steps. If it ``may_grow``, it stops when the filters are too noisy."""
+
+    def __init__(
+        self,
+        filters: Filters,
+        n: int,
+        criterion: CriterionLike,
+        resampler: str | Resampler,
+        num_moves: int | None,
+        omits_nan: bool,
+        may_grow: bool,
+    ) -> None:
+        self.filters, self.n, self.criterion, self.resampler = filters, n, criterion, resampler
+        self._num_moves, self._omits_nan, self._may_grow = num_moves, omits_nan, may_grow
+        key, position, time = jax.random.key(0), filters.parameters.example, jnp.int32(0)
+        self.model = filters.dynamics(key, position).model
+        self._start = trace(filters.start, key, position)
+        self._advance = trace(filters.advance, key, position, self._start.shapes, time, time)
+
+    def first(self, key: Array) -> Run:
+        parameters = self.filters.parameters
+        draw_key, start_key = jax.random.split(key)
+        _, latest, notes = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self._advance.shapes)
+
+        def particle(index: Array, key: Array) -> Particle:
+            position = parameters.draw(draw_key, index)
+            return Particle(position, parameters.at(position)[1], index, self._start(key, position), latest)
+
+        particles = self.each(particle, jnp.arange(self.n), jax.random.split(start_key, self.n))
+        state, zero, no = kernel.start(particles, self.n), jnp.zeros(()), jnp.asarray(False)
+        entry = History(zero, no, zero, jnp.int32(0), acceptance_rate=zero)
+        row = Row(entry, self._moments(particles, jnp.zeros(self.n)), notes.observed)
+        rows = jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), row)
+        tally = Tally(zero, zero, zero, no, jnp.int32(1), jnp.int32(0), zero)
+        return Run(
+            jnp.int32(0), state, Ancestry.start(self.n), Tuning.start(particles.position.shape[1]), tally, notes, rows
+        )
+
+    def to_the_end(self, key: Array, run: Run, tick: Callable[[Array], None]) -> Run:
+        length = self.model.length
+        rows = jax.tree.map(
+            lambda x: jnp.concatenate([x, jnp.zeros((length - len(x), *x.shape[1:]), x.dtype)]), run.rows
+        )
+
+        def step(run: Run) -> Run:
+            tick(run.time)
+            step_key, weigh_key = jax.random.split(jax.random.fold_in(key, run.time))
+            return self._weighed(weigh_key, self._stepped(step_key, run))
+
+        return jax.lax.while_loop(lambda run: (run.time < length) & _is_alive(run), step, run._replace(rows=rows))
+
+    def each(self, fn: Callable[..., Any], *rows: Any) -> Any:
+        """For all parameter particles, in equal batches that stay in the cache."""
+        most = max(_STATES_AT_ONCE // self.filters.n, 1)
+        batches = -(-self.n // most)
+        indices = jnp.minimum(jnp.arange(batches * -(-self.n // batches)), self.n - 1).reshape(batches, -1)
+        done = jax.lax.map(lambda index: jax.vmap(fn)(*jax.tree.map(lambda x: kernel.take(x, index), rows)), indices)
+        return jax.tree.map(lambda leaf: leaf.reshape(indices.size, *leaf.shape[2:])[: self.n], done)
+
+    def _stepped(self, key: Array, run: Run) -> Run:
+        old, is_alive = run.state.particles, run.state.log_weights > -np.inf
+        advance = partial(self._advance_from, run.time, run.time + 1)
+        filters, latest, notes = self.each(advance, jax.random.split(key, self.n), old.position, old.filter)
+        faults = jax.tree.map(lambda shares: jnp.mean(shares, 0, where=is_alive[:, None]), notes.faults)
+        has_nan = is_alive & (sum((shares[:, :2].sum(1) for shares in notes.faults.values()), jnp.zeros(self.n)) > 0)
+        if not self._omits_nan:
+            latest = latest._replace(increment=jnp.where(has_nan, np.nan, latest.increment))
+        typical = jax.tree.map(lambda leaf: leaf[jnp.argmax(run.state.log_weights + latest.increment)], notes)
+        alerts = jax.tree.map(lambda a, b: failures.first_alert(jnp.vstack([a, b])), run.notes.alerts, notes.alerts)
+        return run._replace(
+            state=run.state._replace(particles=old._replace(filter=filters, latest=latest)),
+            tally=run.tally._replace(
+                num_nan=jnp.maximum(run.tally.num_nan, has_nan.sum(dtype=np.int32)),
+                rounding=run.tally.rounding + typical.rounding,
+            ),
+            notes=typical._replace(faults=faults, alerts=alerts),
+        )
+
+    def _advance_from(self, start: Array, stop: Array, *arguments: Any) -> tuple[Filter, Latest, Notes]:
+        return self._advance(*arguments, start, stop)
+
+    def _weighed(self, key: Array, run: Run) -> Run:
+        """Take in the latest observation, and keep the row of this time."""
+
+        def take_in(carried: tuple[Run, Row, Array, Array]) -> tuple[Run, Row, Array, Array]:
+            run, row, done, count = carried
+            resample_key, move_key = jax.random.split(jax.random.fold_in(key, count))
+            increments = run.state.particles.latest.increment
+            fraction = jnp.where(count < _MOST_FRACTIONS, self._next_fraction(run.state, done), 1)
+            state, info = kernel.update(
+                resample_key,
+                run.state,
+                (fraction - done) * increments,
+                criterion=self.criterion,
+                resampler=self.resampler,
+                force=fraction < 1,
+            )
+            moved = jax.lax.cond(
+                info.resampled,
+                lambda: self._moved(move_key, run, state.particles, fraction),
+                lambda: pseudo_marginal.unmoved(state.particles, run.tuning),
+            )
+            state = state._replace(particles=moved.particles._replace(lineage=state.particles.lineage))
+            tally = self._tallied(run.tally, info, moved)
+            run = run._replace(state=state, ancestry=run.ancestry.after(info), tuning=moved.tuning, tally=tally)
+            row = Row(_merged(row.history, info, moved), self._moments(info.particles, info.weights), row.observed)
+            return run, row, fraction, count + 1
+
+        zero = jnp.zeros(())
+        entry = History(zero + np.inf, jnp.asarray(False), zero, jnp.int32(self.n), acceptance_rate=zero + np.nan)
+        row = Row(entry, jax.tree.map(lambda leaf: leaf[0], run.rows.moments), run.notes.observed)
+        run, row, *_ = jax.lax.while_loop(
+            lambda c: (c[2] < 1) & _is_alive(c[0]), take_in, (run, row, zero, jnp.int32(0))
+        )
+        return run._replace(time=run.time + 1, rows=jax.tree.map(lambda x, new: x.at[run.time].set(new), run.rows, row))
+
+    def _next_fraction(self, state: kernel.State, done: Array) -> Array:
+        def is_too_far(log_weights: Array) -> Array:
+            return decide(self.criterion, Weights(log_weights))[1] & decide(_TOO_STEEP, Weights(log_weights))[1]
+
+        increments = jnp.where(state.log_weights > -np.inf, state.particles.latest.increment, 0)
+        return first_firing(is_too_far, state.log_weights, increments, done)
+
+    def _moved(self, key: Array, run: Run, particles: Particle, fraction: Array) -> Moved:
+        def rerun(key: Array, position: Array) -> Particle:
+            start_key, steps_key = jax.random.split(key)
+            filter_, latest, _ = self._advance(
+                steps_key, position, self._start(start_key, position), jnp.int32(0), run.time + 1
+            )
+            return Particle(position, self.filters.parameters.at(position)[1], jnp.zeros((), int), filter_, latest)
+
+        return pseudo_marginal.move(
+            key,
+            particles,
+            pseudo_marginal.covariance(run.state.particles.position) / 100,
+            lambda key, positions: self.each(rerun, jax.random.split(key, self.n), positions),
+            lambda particles: particles.log_density(fraction),
+            run.tuning,
+            self._num_moves,
+            self._wants_more,
+        )
+
+    def _wants_more(self, moved: Moved) -> Array:
+        return self._may_grow & (moved.noise(sigmas=1.5) > NOISIEST)
+
+    def _tallied(self, tally: Tally, info: kernel.Info, moved: Moved) -> Tally:
+        return tally._replace(
+            variance=tally.variance + jnp.where(info.resampled, variance_term(info.weights), 0),
+            memory=jnp.maximum(tally.memory, moved.memory),
+            noise=jnp.where(info.resampled, moved.noise(), tally.noise),
+            wants_more=self._wants_more(moved),
+            filter_runs=tally.filter_runs + moved.moves,
+        )
+
+    def _moments(self, particles: Particle, weights: Array) -> Moments:
+        values = jax.vmap(lambda position: self.filters.parameters.at(position)[0])(particles.position)
+        means, sds = particles.latest.moments
+        exact = dict.fromkeys(values, 0.0)
+        return weighted_moments(weights, self.model.one_step.angles, {**values, **means}, {**exact, **sds})
+
+
+def _is_alive(run: Run) -> Array:
+    return (run.state.failed_step < 0) & ~run.tally.wants_more
+
+
+def _merged(entry: History, info: kernel.Info, moved: Moved) -> History:
+    """A time's entry holds the least of its fractions."""
+    return History(
+        jnp.minimum(entry.gess, info.gess),
+        entry.resampled | info.resampled,
+        entry.log_evidence_increment + info.log_evidence_increment,
+        jnp.minimum(entry.num_unique, info.num_unique),
+        acceptance_rate=jnp.fmin(entry.acceptance_rate, moved.acceptance_rate),
+    )

@@ -1,0 +1,212 @@
+"""Particle marginal Metropolis-Hastings, as a kernel for NumPyro's ``MCMC``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.util import is_prng_key
+
+from numpyro_gess._common import Array, warn
+from numpyro_gess.draws.counters import as_key
+from numpyro_gess.infer.model.parameters import Parameters
+from numpyro_gess.infer.model.site_record import Program
+from numpyro_gess.infer.model.traced import Traced, trace
+from numpyro_gess.infer.runtime import failures, memory
+from numpyro_gess.infer.runtime.compiled import has_tracers
+from numpyro_gess.infer.runtime.harness import check_counts
+from numpyro_gess.infer.state_space.learning.given_parameters import Filters
+from numpyro_gess.smc.adaptive_walk import Walk
+from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree
+from numpyro_gess.smc.resampling import Resampler, resolve_resampler
+
+_STARTS, _MOST_STARTS = 30, 1000
+_REPLICATES, _NOISIEST_SD = 50, 1.7
+
+
+class PMMHState(NamedTuple):
+    """``z`` holds all sites. Any field can be one of ``MCMC.run``'s ``extra_fields``."""
+
+    i: Array
+    z: dict[str, Array]
+    position: Array
+    potential_energy: Array
+    accept_prob: Array
+    mean_accept_prob: Array
+    log_likelihood_sd: Array
+    adapt_state: Walk
+    rng_key: Array
+
+
+@dataclass(eq=False)
+class PMMH(MCMCKernel):
+    """A Metropolis chain on the parameters of a ``scan`` model, with a particle filter for their likelihood.
+
+    The parameters are the continuous latents before the scan; their priors may be improper. Each draw comes with a
+    path of the states, so the chain has the sites that NUTS would give it, discrete ones too. Warm-up fits the
+    proposal, and wants a few hundred iterations per parameter. At its end the log-likelihood is estimated 50 times;
+    if its sd exceeds 1.7, a warning gives the number of particles to use. A filter that dies, or is NaN, is rejected.
+
+    guide, num_particles, criterion, resampler, params
+        As for :class:`ParticleFilter`. A site of the guide that has a parameter's name gets its value.
+
+    >>> import numpyro, numpyro.distributions as dist
+    >>> from numpyro.contrib.control_flow import scan
+    >>> def model(y):
+    ...     drift = numpyro.sample("drift", dist.Normal(0.0, 1.0))
+    ...     def step(x, y_t):
+    ...         x = numpyro.sample("x", dist.Normal(x + drift, 1.0))
+    ...         numpyro.sample("y", dist.Normal(x, 1.0), obs=y_t)
+    ...         return x, None
+    ...     scan(step, 0.0, y)
+    >>> mcmc = numpyro.infer.MCMC(PMMH(model, num_particles=50), num_warmup=500, num_samples=20_000, progress_bar=False)
+    >>> mcmc.run(jax.random.key(0), jnp.array([1.2, 2.0]))
+    >>> round(float(mcmc.get_samples()["drift"].mean()), 1), mcmc.get_samples()["x"].shape
+    (0.6, (20000, 2))
+    """
+
+    model: Callable[..., Any]
+    guide: Callable[..., Any] | None = None
+    _: KW_ONLY
+    num_particles: int
+    criterion: CriterionLike = DEFAULT_CRITERION
+    resampler: str | Resampler = "systematic"
+    params: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        check_counts(num_particles=self.num_particles)
+        resolve_resampler(self.resampler)
+        as_pytree(self.criterion)
+
+    @property
+    def sample_field(self) -> str:
+        return "z"
+
+    @property
+    def default_fields(self) -> tuple[str, ...]:
+        return "z", "accept_prob"
+
+    def get_diagnostics_str(self, state: PMMHState) -> str:
+        return f"acc. prob={np.mean(state.mean_accept_prob):.2f}"
+
+    def init(
+        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: tuple, model_kwargs: dict
+    ) -> PMMHState:
+        """Start at ``init_params``, which are unconstrained, or else at the best of some draws from the prior."""
+        parameters, estimate = self._estimator(model_args, model_kwargs)
+        start = partial(_first_state, parameters, estimate, num_warmup)
+        state, faults = (
+            start(rng_key, init_params)
+            if is_prng_key(rng_key)
+            else jax.lax.map(lambda x: start(*x), (rng_key, init_params))
+        )
+        if not has_tracers(state.potential_energy) and not np.isfinite(state.potential_energy).all():
+            faults = jax.tree.map(lambda shares: shares.reshape(-1, 3).max(0), faults)
+            raise failures.failure(faults, f" at each of {_MOST_STARTS} starting points of PMMH")
+        return state
+
+    def sample(self, state: PMMHState, model_args: tuple, model_kwargs: dict) -> PMMHState:
+        step = partial(self._step, self._estimator(model_args, model_kwargs)[1])
+        return step(state) if is_prng_key(state.rng_key) else jax.lax.map(step, state)
+
+    def _estimator(self, args: tuple, kwargs: dict | None) -> tuple[Parameters, Traced]:
+        """The parameters, and from a key and a position the potential energy, the sites and their faults."""
+        model = Program(self.model, args, kwargs or {}, dict(self.params or {}))
+        guide = None if self.guide is None else model._replace(fn=self.guide, is_guide=True)
+        parameters, n = Parameters(model), self.num_particles
+        filters = Filters(parameters, model, guide, n, self.criterion, self.resampler)
+
+        def estimate(key: Array, position: Array) -> tuple[Array, Any, Any]:
+            log_likelihood, *rest = filters.whole_series(key, position)
+            return jnp.nan_to_num(-log_likelihood - parameters.at(position)[1], nan=np.inf, posinf=np.inf), *rest
+
+        traced = trace(estimate, jax.random.key(0), parameters.example)
+        memory.require_memory(
+            2 * n * memory.size_of(traced.shapes[1]), f"{n:,} particles with their paths", "use fewer"
+        )
+        return parameters, traced
+
+    def _step(self, estimate: Traced, state: PMMHState) -> PMMHState:
+        rng_key, key = jax.random.split(state.rng_key)
+        propose_key, filter_key, coin_key, noise_key = jax.random.split(as_key(key), 4)
+        walk = state.adapt_state
+        position, correction = walk.propose(propose_key, state.i, state.position)
+        energy, z, _ = estimate(filter_key, position)
+        log_ratio = jnp.nan_to_num(state.potential_energy - energy + correction, nan=-np.inf)
+        accept_prob = jnp.where(walk.refreshes(state.i), energy < np.inf, jnp.exp(jnp.minimum(log_ratio, 0)))
+        accepts = jax.random.uniform(coin_key) < accept_prob
+        z, position, energy = jax.tree.map(
+            partial(jnp.where, accepts), (z, position, energy), (state.z, state.position, state.potential_energy)
+        )
+        noise = jax.lax.cond(
+            state.i == walk.num_warmup,
+            lambda: self._noise(noise_key, estimate, position),
+            lambda: state.log_likelihood_sd,
+        )
+        count = jnp.where(state.i < walk.num_warmup, state.i, state.i - walk.num_warmup) + 1
+        mean = state.mean_accept_prob + (accept_prob - state.mean_accept_prob) / count
+        return PMMHState(
+            state.i + 1,
+            z,
+            position,
+            energy,
+            accept_prob,
+            mean,
+            noise,
+            walk.after(state.i, position, log_ratio),
+            rng_key,
+        )
+
+    def _noise(self, key: Array, estimate: Traced, position: Array) -> Array:
+        energies = jax.lax.map(lambda key: estimate(key, position)[0], jax.random.split(key, _REPLICATES))
+        lived = energies < np.inf
+        # Filters that die count as much as the log-normal noise that would lower the acceptance as far.
+        sd = jnp.sqrt(
+            jnp.nan_to_num(jnp.var(energies, where=lived))
+            + 2 * jax.scipy.special.ndtri((lived.sum() + 0.5) / (_REPLICATES + 0.5) / 2) ** 2
+        )
+        # MCMC gives a kernel no other way to speak once the chain has started.
+        jax.debug.callback(partial(_warn_of_noise, self.num_particles), sd)
+        return sd
+
+
+def _first_state(
+    parameters: Parameters, estimate: Traced, num_warmup: int, rng_key: Array, given: Any
+) -> tuple[PMMHState, Any]:
+    rng_key, key = jax.random.split(rng_key)
+    draw_key, filter_key = jax.random.split(as_key(key))
+
+    def try_another(search: tuple[Array, Any]) -> tuple[Array, Any]:
+        count, best = search
+        position = parameters.draw(draw_key, count) if given is None else parameters.position_of(given)
+        if given is None:  # a vague prior is seldom near the data, so every other start is near 0, as NumPyro's are
+            position = jnp.where(
+                count % 2, jax.random.uniform(jax.random.fold_in(draw_key, count), position.shape) * 4 - 2, position
+            )
+        new = (*estimate(jax.random.fold_in(filter_key, count), position), position)
+        return count + 1, jax.tree.map(partial(jnp.where, (count == 0) | (new[0] < best[0])), new, best)
+
+    def goes_on(search: tuple[Array, Any]) -> Array:
+        return (search[0] < _STARTS) | ((search[1][0] == np.inf) & (search[0] < _MOST_STARTS))
+
+    blank = (*jax.tree.map(jnp.zeros_like, estimate.shapes), parameters.example)
+    energy, z, faults, position = jax.lax.while_loop(goes_on, try_another, (jnp.zeros((), int), blank))[1]
+    zero = jnp.zeros(())
+    return PMMHState(
+        jnp.int32(0), z, position, energy, zero, zero, zero + np.nan, Walk.start(position, num_warmup), rng_key
+    ), faults
+
+
+def _warn_of_noise(num_particles: int, sds: Any) -> None:
+    if (sd := float(np.max(sds))) > _NOISIEST_SD:
+        enough = int(float(f"{num_particles * sd**2:.2g}"))
+        warn(
+            f"the log-likelihood of PMMH has an sd of {sd:.1f} with {num_particles} particles, so the chain will "
+            f"stick. An sd near 1 is best: use num_particles={enough} or more, or a guide"
+        )

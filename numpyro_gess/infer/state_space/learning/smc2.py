@@ -1,0 +1,232 @@
+"""SMC2: the parameters and the states of a state-space model, learnt together as the data arrive."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_gess._common import Array, warn
+from numpyro_gess.infer.model.parameters import Parameters
+from numpyro_gess.infer.model.site_record import Program
+from numpyro_gess.infer.model.split_scan import take_apart
+from numpyro_gess.infer.results import FilterResult
+from numpyro_gess.infer.runtime import failures, memory, progress
+from numpyro_gess.infer.runtime.compiled import Compiled, has_tracers, is_staging
+from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
+from numpyro_gess.infer.state_space import forecasting
+from numpyro_gess.infer.state_space.learning import smc2_result
+from numpyro_gess.infer.state_space.learning.appending import Arguments
+from numpyro_gess.infer.state_space.learning.given_parameters import Filters, probe
+from numpyro_gess.infer.state_space.learning.parameter_loop import Loop, Run
+from numpyro_gess.infer.state_space.learning.smc2_result import SMC2State
+from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree
+from numpyro_gess.smc.resampling import Resampler, resolve_resampler
+
+_FEWEST_STATES, _MOST_AT_FIRST, _MOST_STATES = 64, 256, 8192
+
+
+@dataclass(frozen=True, eq=False)
+class SMC2(Sampler):
+    """The posterior and the evidence of a ``scan`` model with unknown parameters (Chopin et al., 2013).
+
+    The parameters are the continuous latents before the scan. Each of their particles carries a particle filter,
+    whose evidence is its likelihood. When ``criterion`` fires they are resampled, and moved by Metropolis steps
+    that filter the data so far again. A filter that dies gives a likelihood of zero.
+
+    guide
+        Proposes the states, as for :class:`ParticleFilter`. A site of it that has a parameter's name gets its value.
+    num_particles
+        N. ``samples`` hold the parameters and the last step's sites, ``(N, ...)``. ``filtered_mean`` and
+        ``filtered_sd`` hold the moments of both, given the data up to each time, ``(T, ...)``.
+    num_state_particles
+        For each filter. With None the run starts again with more, up to 8,192, whenever the variance of the
+        log-likelihood exceeds 2.5; ``signals["num_state_particles"]`` tells the outcome. Needed under ``jit``.
+    criterion, state_criterion, resampler
+        When to resample the parameters, when the states, and how: see :class:`Criterion`.
+    num_moves
+        With None the parameters move until they have mixed.
+    nan_policy
+        "omit" gives a state whose likelihood is NaN zero weight. Moves always do.
+    params, num_runs, progress_bar
+        As for :class:`ImportanceSampler`.
+
+    >>> import numpyro, numpyro.distributions as dist
+    >>> from numpyro.contrib.control_flow import scan
+    >>> def model(y):
+    ...     drift = numpyro.sample("drift", dist.Normal(0.0, 1.0))
+    ...     def step(x, y_t):
+    ...         x = numpyro.sample("x", dist.Normal(x + drift, 1.0))
+    ...         numpyro.sample("y", dist.Normal(x, 1.0), obs=y_t)
+    ...         return x, None
+    ...     scan(step, 0.0, y)
+    >>> result = SMC2(model, num_particles=20_000).run(jax.random.key(0), jnp.array([1.2, 2.1]))
+    >>> [round(mean, 1) for mean in result.filtered_mean["drift"].tolist()]  # 1.2 / 3, and 7.5 / 12
+    [0.4, 0.6]
+    """
+
+    model: Callable[..., Any]
+    guide: Callable[..., Any] | None = None
+    _: KW_ONLY
+    num_particles: int
+    num_state_particles: int | None = None
+    criterion: CriterionLike = DEFAULT_CRITERION
+    state_criterion: CriterionLike = DEFAULT_CRITERION
+    resampler: str | Resampler = "systematic"
+    num_moves: int | None = None
+    nan_policy: Literal["raise", "omit"] = "raise"
+    params: Mapping[str, Any] | None = None
+    num_runs: int = 1
+    progress_bar: bool | None = None
+
+    _description = "SMC2"
+
+    def __post_init__(self) -> None:
+        self._check_settings("num_particles", "num_state_particles", "num_moves")
+        if self.num_particles < 4:
+            raise ValueError(f"SMC2 fits its moves to the particles, so it needs at least 4; got {self.num_particles}")
+        resolve_resampler(self.resampler)
+        as_pytree(self.criterion), as_pytree(self.state_criterion)
+
+    def run(self, key: Array, /, *model_args: Any, **model_kwargs: Any) -> FilterResult:
+        """Learn from the whole series. It fails as :meth:`ParticleFilter.run` does, if all filters die."""
+        return self._run(key, model_args, model_kwargs, None)
+
+    def extend(self, result: FilterResult, key: Array, /, *model_args: Any, **model_kwargs: Any) -> FilterResult:
+        """Continue ``result`` with model arguments that hold the new data only.
+
+        Moves filter all the data again, so the result keeps its arguments, and arrays with an entry per step are
+        appended to them. That compiles anew. If the longer series would change the model's earlier steps, as when it
+        standardises its data, this is an error. If it needs more state particles, the run starts again.
+        """
+        runs = () if self.num_runs == 1 else (self.num_runs,)
+        if not isinstance(getattr(result, "state", None), SMC2State) or result.log_weights.shape != (
+            *runs,
+            self.num_particles,
+        ):
+            raise ValueError("extend needs the result of SMC2 with the same num_particles and num_runs")
+        old, run = result.state.arguments, result.state.run
+        if old is None or has_tracers((result, model_args, model_kwargs)) or is_staging():
+            raise ValueError("SMC2.extend keeps the data with the result, which it cannot do under jit or vmap")
+        if self.num_state_particles not in (None, _states_of(run)):
+            raise ValueError(f"extend needs the same num_state_particles as the result's, {_states_of(run)}")
+        whole = old.followed_by(Arguments.kept(model_args, model_kwargs, self._survey(model_args, model_kwargs)[0]))
+        position = run.state.particles.position.reshape(result.log_weights.size, -1)[np.argmax(result.log_weights)]
+        then, now = (self._probe(position, x.args, x.kwargs) for x in (old, whole))
+        if len(now) != 1 + whole.length or not np.allclose(then, now[: len(then)], rtol=1e-3, atol=1e-3):
+            raise ValueError(
+                "with the new data appended, the model's prior or its earlier steps change, as when it takes a mean of "
+                "its data, or drops the first entry; run on all the data instead"
+            )
+        return self._run(key, whole.args, whole.kwargs, run)
+
+    def forecast(self, result: FilterResult, key: Array, /, *model_args: Any, **model_kwargs: Any) -> dict[str, Array]:
+        """As :meth:`ParticleFilter.forecast`, with each draw under its own parameters."""
+        return forecasting.forecast(self._forecaster, result, key, model_args, model_kwargs)
+
+    def _run(self, key: Array, args: tuple, kwargs: dict, earlier: Run | None) -> FilterResult:
+        is_traced = is_staging() or has_tracers((key, args, kwargs, self.params, self.criterion, self.state_criterion))
+        if is_traced and self.num_state_particles is None:
+            raise ValueError("under jit or vmap SMC2 cannot choose num_state_particles; give it a number")
+        states = self.num_state_particles or (_states_of(earlier) if earlier else self._first_states(args, kwargs))
+        criteria = as_pytree(self.criterion), as_pytree(self.state_criterion)
+        while True:
+            may_grow = self.num_state_particles is None and states < _MOST_STATES
+            outcome = self._launch(key, args, kwargs, (criteria, earlier), states=states, may_grow=may_grow)
+            if not may_grow or (more := self._more_states(outcome, states)) == states:
+                break
+            states, earlier = more, None
+        result = self._settle(outcome)
+        kept = None if is_traced else Arguments.kept(args, kwargs, result.history.gess.shape[-1])
+        return replace(result, state=result.state._replace(arguments=kept))
+
+    def _first_states(self, args: tuple, kwargs: dict) -> int:
+        length, is_random = self._survey(args, kwargs)
+        return _power_of_two(np.clip(length, _FEWEST_STATES, _MOST_AT_FIRST)) if is_random else 1
+
+    def _more_states(self, outcome: Outcome, states: int) -> int:
+        """Enough for a variance of about 1, which grows with the time. All filters may also have died for too few."""
+        run, length = outcome.result.state.run, outcome.result.history.gess.shape[-1]
+        needs = np.where(run.tally.wants_more, run.tally.noise * np.minimum(length / np.asarray(run.time), 2), 0)
+        if np.isneginf(outcome.result.log_evidence).any() and 1 < states < 1024:
+            needs = np.asarray(8)
+        return (
+            states
+            if not needs.any()
+            else min(max(_power_of_two(states * min(needs.max(), 8)), _FEWEST_STATES), _MOST_STATES)
+        )
+
+    def _sample(self, job: Job, *, states: int = 1, may_grow: bool = False, **options: Any) -> Outcome:
+        ((criterion, state_criterion), earlier), n = job.inputs, self.num_particles
+        parameters = Parameters(job.model)
+        if improper := [name for name, site in parameters.sites.items() if site.is_improper]:
+            raise ValueError(
+                f"SMC2 starts from the prior, and that of {improper} is improper; use a proper one, or PMMH"
+            )
+        filters = Filters(parameters, job.model, job.guide, states, state_criterion, self.resampler)
+        loop = Loop(filters, n, criterion, self.resampler, self.num_moves, self.nan_policy == "omit", may_grow)
+        length, size = loop.model.length, 3 * n * self.num_runs * (memory.size_of(loop.model.carry) + 8 * states)
+        memory.require_memory(size, f"{n * self.num_runs:,} filters of {states:,} particles", "use fewer")
+        if parameters.example.size >= max(length, 20):
+            warn(f"all {parameters.example.size} numbers before the scan are parameters; draw states in the step")
+
+        def one_run(key: Array, index: Array) -> Outcome:
+            first_key, loop_key, ending_key = jax.random.split(key, 3)
+            start = earlier if self.num_runs == 1 else jax.tree.map(lambda leaf: leaf[index], earlier)
+
+            def tick(t: Array) -> None:
+                progress.advance_every(
+                    job.bar, index * length + t, length * self.num_runs, 10 * n * states, self.num_runs
+                )
+
+            return smc2_result.outcome(
+                ending_key, loop, loop.to_the_end(loop_key, start or loop.first(first_key), tick)
+            )
+
+        return job.map_runs(one_run)
+
+    def _failure(self, outcome: Outcome, where: str) -> ValueError:
+        step, (step_faults, ending_faults) = outcome.result.failed_step, outcome.faults
+        if step == outcome.result.history.gess.shape[-1]:
+            return failures.failure(ending_faults, f" after the last step{where}")
+        return failures.failure(step_faults, f" at step {step}{where}", can_omit=True)
+
+    def _survey(self, args: tuple, kwargs: dict) -> tuple[int, bool]:
+        """The scan's length, and whether a filter has anything to draw."""
+        steps, drawn = self._surveyor((), args, kwargs)
+        return len(steps), bool(drawn.size)
+
+    @cached_property
+    def _surveyor(self) -> Compiled:
+        def sizes(_: Any, args: tuple, kwargs: dict) -> tuple[Array, Array]:
+            model = Program(self.model, args, kwargs, dict(self.params or {}))
+            parameters = Parameters(model)
+            found = take_apart(model, jax.random.key(0), 1, {}, {}, parameters.at(parameters.example)[0]).one_step
+            return jnp.zeros(found.length), jnp.zeros(len(found.latents) + len(found.static_latents))
+
+        return self._compile(sizes)
+
+    @cached_property
+    def _probe(self) -> Compiled:
+        def densities(position: Array, args: tuple, kwargs: dict) -> Array:
+            return probe(Program(self.model, args, kwargs, dict(self.params or {})), position)
+
+        return self._compile(densities)
+
+    @cached_property
+    def _forecaster(self) -> Compiled:
+        return self._compile(partial(forecasting.simulate, self.model, dict(self.params or {})))
+
+
+def _states_of(run: Run) -> int:
+    return run.state.particles.filter.state.log_weights.shape[-1]
+
+
+def _power_of_two(at_least: float) -> int:
+    return 2 ** math.ceil(math.log2(at_least))

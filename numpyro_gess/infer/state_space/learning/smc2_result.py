@@ -1,0 +1,94 @@
+"""From the end of an SMC2 loop to a result."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_gess._common import Array
+from numpyro_gess.draws import counters
+from numpyro_gess.infer.model import unseen
+from numpyro_gess.infer.model.site_record import Record, total
+from numpyro_gess.infer.results import FilterResult, criterion_fields, unnormalised
+from numpyro_gess.infer.runtime import failures
+from numpyro_gess.infer.runtime.harness import Outcome
+from numpyro_gess.infer.state_space import assembly
+from numpyro_gess.infer.state_space.collectors import of_first_particle
+from numpyro_gess.infer.state_space.dynamics import Statics, terms_of
+from numpyro_gess.infer.state_space.forecasting import Present
+from numpyro_gess.infer.state_space.learning.appending import Arguments
+from numpyro_gess.infer.state_space.learning.parameter_loop import Loop, Particle, Run
+from numpyro_gess.smc.resampling import noise_of
+
+
+class SMC2State(NamedTuple):
+    """What ``extend`` and ``forecast`` continue from. ``statics`` are each particle's latents before the scan."""
+
+    run: Run
+    statics: dict[str, Array]
+    arguments: Arguments | None = None
+
+    def present(self) -> Present:
+        state = self.run.state
+        lineage = jnp.arange(len(state.log_weights))
+        return Present(Statics(self.statics, {}), lineage, state.particles.latest.carry, state.log_weights)
+
+
+def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
+    state, tally, ending = run.state, run.tally, loop.model.ending()
+    reads = ending.reads_outputs
+    if late := [name for name, does in reads.log_likelihood.items() if does]:
+        raise ValueError(
+            f"{late} read the scan's stacked outputs, but SMC2 keeps no paths; observe in the step, or use PMMH"
+        )
+
+    def outside_the_scan(key: Array, particle: Particle) -> tuple[Any, Any, Record, Record]:
+        model = loop.filters.dynamics(counters.key_of(particle.filter.key_data), particle.position).model
+        lineage, carry = jax.tree.map(lambda leaf: leaf[None], (particle.latest.lineage, particle.latest.carry))
+        statics, before = jax.tree.map(lambda leaf: leaf[lineage], (model.statics, model.before))
+        return model.shared, *of_first_particle(
+            (statics, before, model.ending().run(key, lineage, statics, carry, None))
+        )
+
+    parameters, statics, before, after = loop.each(outside_the_scan, jax.random.split(key, loop.n), state.particles)
+    last = {name: x for name, x in after.values.items() if not any(jax.tree.leaves(reads.values[name]))}
+    result = FilterResult(
+        samples={**before.values, **state.particles.latest.values, **last},
+        log_weights=state.log_weights - math.log(loop.n),
+        log_evidence=jnp.where(tally.wants_more, np.nan, state.log_evidence),
+        observed={**of_first_particle({**before.observed, **after.observed}), **run.rows.observed},
+        method="smc2",
+        dependence="genealogy",
+        cures=("more particles", "more state particles", "a guide for the states"),
+        history=run.rows.history,
+        lineage=state.particles.lineage,
+        failed_step=jnp.where(state.failed_step < 0, -1, run.time - 1),
+        num_steps=run.time,
+        filtered_mean=run.rows.moments[0],
+        filtered_sd=run.rows.moments[1],
+        state=SMC2State(run, {**parameters, **statics}),
+        signals={
+            "memory": tally.memory,
+            "log_likelihood_sd": jnp.sqrt(tally.noise),
+            "num_state_particles": jnp.asarray(loop.filters.n),
+            "num_filter_runs": tally.filter_runs,
+            "num_nan": tally.num_nan,
+            "narrow_support": failures.any_applies(run.notes.alerts),
+            "rounding_error": jnp.sqrt(
+                tally.rounding + total(of_first_particle({**before.rounding, **after.rounding}))
+            ),
+        },
+        **criterion_fields(loop.criterion, loop.n),
+    )
+    terms = terms_of(after, {})
+    result = assembly.with_last_weight(result, total(terms)) if terms else result
+    weights, noise = jnp.exp(result.log_weights), noise_of(loop.resampler)
+    result = assembly.with_errors(result, weights, run.ancestry.genealogy, run.ancestry.epoch, tally.variance, noise)
+    result = replace(result, log_weights=unnormalised(result.log_weights + math.log(loop.n), result.log_evidence))
+    alerts = run.notes.alerts | unseen.empty_sites(jax.tree.map(jnp.isnan, result.observed))
+    return Outcome(result, (run.notes.faults, failures.site_faults(terms)), alerts)

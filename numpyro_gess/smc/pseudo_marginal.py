@@ -1,0 +1,162 @@
+"""Metropolis moves for a population whose density is known only through noisy, unbiased estimates.
+
+A particle keeps the estimate that it was accepted with, which makes the moves exact (Andrieu and Roberts, 2009).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import ndtri
+
+from numpyro_gess._common import Array
+from numpyro_gess.draws.counters import Stream
+
+_FREEDOM = 8
+_STAY, _JUMP, _WALK = range(3)
+_STAYING_SHARE = 0.1
+_ENOUGH_MIXED, _MOST_MOVES = 0.3, 25
+
+
+class Tuning(NamedTuple):
+    """The share of proposals that are independent of the particle, and the step of the others."""
+
+    jumping: Array
+    step: Array
+
+    @classmethod
+    def start(cls, dimension: int) -> Tuning:
+        return cls(jnp.asarray(0.7, float), jnp.asarray(min(2.4 / dimension**0.5, 1.5), float))
+
+
+class Moved(NamedTuple):
+    """``memory`` is the particles' largest correlation with their start. ``tried`` and ``accepted`` count proposals
+    that stay in place, that are independent, and that take a step.
+    """
+
+    particles: Any
+    tuning: Tuning
+    memory: Array
+    tried: Array
+    accepted: Array
+    moves: Array
+
+    @property
+    def acceptance_rate(self) -> Array:
+        return self.accepted[1:].sum() / self.tried[1:].sum()
+
+    def noise(self, sigmas: float = 0) -> Array:
+        """The variance of the log-density's estimate, less so many standard errors.
+
+        A new estimate at the same place is accepted with probability 2 Phi(-sd / sqrt 2) if they are log-normal.
+        """
+        tried = self.tried[_STAY]
+        rate = (self.accepted[_STAY] + 0.5) / (tried + 0.5)
+        return 2 * ndtri(jnp.minimum(rate + sigmas * jnp.sqrt(0.2 / tried), 1) / 2) ** 2
+
+
+class StudentT(NamedTuple):
+    """A proposal with the given centre and Cholesky factor of its scale. Leading axes broadcast."""
+
+    centre: Array
+    factor: Array
+
+    def log_density(self, x: Array) -> Array:
+        """Up to a constant."""
+        white = solve_triangular(self.factor, x - self.centre, lower=True)
+        return -(_FREEDOM + len(x)) / 2 * jnp.log1p(white @ white / _FREEDOM)
+
+    def propose(self, stream: Stream, x: Array, is_jump: Array, step: Array) -> tuple[Array, Array]:
+        """An independent draw, or a Gaussian ``step`` from ``x``; and the log of its Hastings correction."""
+        normals = stream.normal((len(x) + _FREEDOM,))
+        offset = self.factor @ normals[: len(x)]
+        new = jnp.where(is_jump, self.centre + offset / jnp.sqrt(jnp.mean(normals[len(x) :] ** 2)), x + step * offset)
+        return new, jnp.where(is_jump, self.log_density(x) - self.log_density(new), 0)
+
+
+def covariance(positions: Array) -> Array:
+    centred = jnp.nan_to_num(positions, posinf=0, neginf=0)
+    centred -= centred.mean(0)
+    return centred.T @ centred / max(len(positions), 1)
+
+
+def cholesky(matrix: Array) -> Array:
+    """With enough added to the diagonal to outweigh rounding."""
+    return jnp.linalg.cholesky(matrix + 10 * jnp.finfo(matrix.dtype).eps * len(matrix) * jnp.diag(jnp.diag(matrix)))
+
+
+def move(
+    key: Array,
+    particles: Any,
+    floor: Array,
+    estimate: Callable[[Array, Array], Any],
+    log_density: Callable[[Any], Array],
+    tuning: Tuning,
+    num_moves: int | None,
+    gives_up: Callable[[Moved], Array],
+) -> Moved:
+    """Move equally weighted ``particles`` until they have mixed, or ``num_moves`` times, unless it ``gives_up``.
+
+    ``estimate(key, positions)`` makes particles, with a field ``position``. ``floor`` is added to the proposal's
+    covariance, so that a population of a few distinct values can spread again.
+    """
+    start = particles.position
+    n, half = len(start), len(start) // 2
+
+    def sweep(moved: Moved) -> Moved:
+        propose_key, estimate_key, coin_key = jax.random.split(jax.random.fold_in(key, moved.moves), 3)
+        old, (jumping, step) = moved.particles, moved.tuning
+        coins = jax.random.uniform(coin_key, (2, n))
+        kind = jnp.where(coins[0] < _STAYING_SHARE, _STAY, jnp.where(coins[0] > 1 - jumping, _JUMP, _WALK))
+        # Each half proposes from the fit to the other, since tuning a particle on itself biases the evidence.
+        halves = jnp.stack([old.position[n - half :], old.position[:half]])
+        fits = StudentT(halves.mean(1), jax.vmap(lambda x: cholesky(covariance(x) + floor))(halves))
+
+        def propose(i: Array, x: Array, kind: Array) -> tuple[Array, Array]:
+            fit = jax.tree.map(lambda pair: jnp.where(i < half, *pair), fits)
+            return fit.propose(Stream(propose_key, i), x, kind == _JUMP, step * (kind == _WALK))
+
+        positions, correction = jax.vmap(propose)(jnp.arange(n), old.position, kind)
+        new = estimate(estimate_key, positions)
+        accepts = jnp.log(coins[1]) < log_density(new) - log_density(old) + correction
+        kept = jax.tree.map(lambda a, b: jnp.where(accepts, a.T, b.T).T, new, old)
+
+        is_kind = jax.nn.one_hot(kind, 3)
+        tried, accepted = moved.tried + is_kind.sum(0), moved.accepted + accepts @ is_kind
+        distance = jnp.mean((kept.position - old.position) ** 2 / (old.position.var(0) + jnp.diag(floor)), 1)
+        tuned = _tuned(
+            step, (accepts @ is_kind + 0.5) / (is_kind.sum(0) + 1), distance @ is_kind / (is_kind.sum(0) + 1)
+        )
+        return Moved(kept, tuned, _memory(start, kept.position), tried, accepted, moved.moves + 1)
+
+    def goes_on(moved: Moved) -> Array:
+        wanted = (
+            (moved.memory > _ENOUGH_MIXED) & (moved.moves < _MOST_MOVES)
+            if num_moves is None
+            else moved.moves < num_moves
+        )
+        return wanted & ~gives_up(moved)
+
+    return jax.lax.while_loop(goes_on, sweep, unmoved(particles, tuning)._replace(memory=jnp.ones(())))
+
+
+def unmoved(particles: Any, tuning: Tuning) -> Moved:
+    return Moved(particles, tuning, jnp.zeros(()), jnp.zeros(3), jnp.zeros(3), jnp.int32(0))
+
+
+def _tuned(step: Array, acceptance: Array, distance: Array) -> Tuning:
+    """Each kind in proportion to how far it goes. Noise caps all acceptance, so steps aim at a share of that cap."""
+    advantage = (distance[_JUMP] ** 2 + 1e-8) / (distance[_JUMP] ** 2 + distance[_WALK] ** 2 + 2e-8)
+    change = jnp.clip(acceptance[_WALK] / acceptance[_STAY] / 0.35, 0.25, 2) ** 0.5
+    return Tuning(jnp.clip(advantage, 0.15, 0.8), jnp.clip(step * change, 1e-3, 2))
+
+
+def _memory(start: Array, now: Array) -> Array:
+    start, now = start - start.mean(0), now - now.mean(0)
+    correlation = jnp.sum(start * now, 0) / jnp.sqrt(jnp.sum(start**2, 0) * jnp.sum(now**2, 0))
+    return jnp.max(jnp.where(jnp.isnan(correlation), np.float32(1), correlation))

@@ -1,0 +1,97 @@
+"""SMC2 and PMMH against exact answers, on the models that take several compilations."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.contrib.control_flow import scan
+from numpyro.infer import MCMC
+from scipy import stats
+
+import numpyro_gess as ng
+from tests.helpers import KEY, assert_evidence, assert_expectation
+from tests.infer import learning
+
+
+def test_the_epidemic_matches_the_forward_algorithm_though_filters_die():
+    log_evidence, means, sds = learning.epidemic_truth(learning.CASES)
+    sampler = ng.SMC2(learning.epidemic, num_particles=400, num_state_particles=64, num_runs=24)
+    result = sampler.run(KEY, learning.CASES)
+    assert_evidence(result, log_evidence, max_se=0.04)
+    ratio = np.sqrt(np.mean(result.log_evidence_se**2)) / result.log_evidence.std(ddof=1)
+    assert np.all(np.diff([stats.chi2.ppf(0.001, 23), 23 / ratio**2, stats.chi2.ppf(0.999, 23)]) > 0)
+    mcmc = MCMC(ng.PMMH(learning.epidemic, num_particles=100), num_warmup=600, num_samples=5000, progress_bar=False)
+    mcmc.run(KEY, learning.CASES)
+    for name, mean in means.items():
+        assert_expectation(result, result.samples[name], mean, max_se=0.03 * sds[name])
+        draws = np.asarray(mcmc.get_samples()[name], float).reshape(5000, -1)[:, -1]
+        error = draws.std() / numpyro.diagnostics.effective_sample_size(draws[None]) ** 0.5
+        assert abs(draws.mean() - mean) < 4 * error < 0.2 * sds[name]
+
+
+def test_smc2_finds_more_state_particles_for_a_sharp_sensor():
+    rng = np.random.default_rng(3)
+    y = learning.START + np.cumsum(1.5 * rng.normal(size=50)) + 0.1 * rng.normal(size=50)
+    result, (log_evidence, means, sds) = ng.SMC2(learning.level, num_particles=500).run(KEY, y), learning.level_truth(y)
+    assert result.signals["num_state_particles"] > 64
+    assert abs(result.log_evidence - log_evidence[-1]) < 4 * result.log_evidence_se < 1
+    for name, mean in means.items():
+        assert abs(result.filtered_mean[name][-1] - mean[-1]) < 0.2 * sds[name][-1]
+
+
+def test_a_guide_reads_the_parameters_and_sites_after_the_scan_count():
+    def model(y):
+        learning.level(y)
+        numpyro.factor("late", -1.5)
+
+    def guide(y):
+        q, r = numpyro.sample("q", dist.HalfNormal()), numpyro.sample("r", dist.HalfNormal())
+        gain = q**2 / (q**2 + r**2)
+        scan(
+            lambda x, y: (numpyro.sample("x", dist.Normal(x + gain * (y - x), r * gain**0.5)), None), learning.START, y
+        )
+
+    y = learning.level_data(20, gaps=[3])
+    log_evidence, means, sds = learning.level_truth(y)
+    result = ng.SMC2(model, guide, num_particles=300, num_state_particles=16, num_runs=30).run(KEY, y)
+    assert_evidence(result, log_evidence[-1] - 1.5, max_se=0.04)
+    for name, mean in means.items():
+        assert_expectation(result, result.samples[name], mean[-1], max_se=0.03 * sds[name][-1])
+
+
+def regression(y, centred=False):
+    """Without states, and with so vague a prior that the first observation must be taken in by fractions."""
+    mu = numpyro.sample("mu", dist.Normal(y.mean() if centred else 0, 1e4))
+    scale = jnp.where(mu > 2e4, np.nan, 1.0)
+    scan(lambda _, y_t: (None, numpyro.sample("y", dist.Normal(mu, scale, validate_args=False), obs=y_t)), None, y)
+
+
+def test_a_vague_prior_a_nan_tail_and_data_that_change_the_past():
+    y = np.array([3.0, 4.5, 2.0])
+    with pytest.raises(ValueError, match=r"NaN at step 0, from site 'y'.*nan_policy"):
+        ng.SMC2(regression, num_particles=1000).run(KEY, y)
+    sampler = ng.SMC2(regression, num_particles=1000, nan_policy="omit", num_runs=20)
+    result = sampler.run(KEY, y, centred=True)
+    assert_evidence(result, stats.multivariate_normal.logpdf(y - y.mean(), cov=1e8 + np.eye(3)), max_se=0.04)
+    assert_expectation(result, result.samples["mu"], y.mean(), max_se=0.01)
+    assert np.all(result.signals["num_state_particles"] == 1)
+    with pytest.raises(ValueError, match="prior or its earlier steps change"):
+        sampler.extend(result, KEY, np.array([9e3, 1e4]), centred=True)
+
+
+def test_pmmh_says_how_many_particles_it_needs():
+    def run(num_particles):
+        mcmc = MCMC(
+            ng.PMMH(learning.level, num_particles=num_particles), num_warmup=500, num_samples=2, progress_bar=False
+        )
+        mcmc.run(KEY, learning.level_data(300), extra_fields=["log_likelihood_sd"])
+        jax.effects_barrier()
+        return mcmc.get_extra_fields()["log_likelihood_sd"][0]
+
+    with pytest.warns(UserWarning, match=r"num_particles=\d+") as caught:
+        run(10)
+    assert run(int(re.search(r"num_particles=(\d+)", str(caught[0].message))[1])) < 1.7
