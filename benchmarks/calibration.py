@@ -103,7 +103,7 @@ def report(table):
         print(f"\n{half}\n{pd.DataFrame(rows).T.to_string()}")
         print(f"of {len(unseen)} runs that were wrong for mass out of reach, {(~unseen.reliable).sum()} were caught")
     seen = table[~table.unreachable]
-    for samplers in (["importance", "reweight"], ["filter", "tempering"]):
+    for samplers in (["importance", "reweight"], ["filter", "tempering", "smc2"]):
         print(f"\nfinal weights of {' and '.join(samplers)}\n{ranking(seen[seen.sampler.isin(samplers)]).to_string()}")
 
 

@@ -24,7 +24,9 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
+@pytest.mark.slow
 def test_demo(capsys):
     assert main(["demo"]) == 0
     printed = capsys.readouterr().out
     assert "theta[7]" in printed and re.search(r"Kalman \(exact\) +-641\.5856", printed)
+    assert 12_000 < float(re.search(r"flow_variance +([\d.]+)", printed)[1]) < 18_000

@@ -79,7 +79,7 @@ def test_over_scale_agrees_with_quadrature():
 
 
 def test_each_sampler_is_split_evenly():
-    sizes = {"importance": 5, "reweight": 3, "tempering": 6, "filter": 6}
+    sizes = {"importance": 5, "reweight": 3, "tempering": 6, "filter": 6, "smoother": 2, "smc2": 2}
     expected = {(sampler, half): size for sampler, size in sizes.items() for half in ("tuning", "held out")}
     assert Counter((problem.sampler, problem.half) for problem in PROBLEMS) == expected
     assert len({problem.name for problem in PROBLEMS}) == len(PROBLEMS)

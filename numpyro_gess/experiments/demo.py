@@ -1,4 +1,4 @@
-"""The demo: an SVI guide judged by importance sampling, and the Nile filtered under two criteria."""
+"""The demo: an SVI guide judged by importance sampling, and the Nile filtered under two criteria and then fitted."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from numpyro_gess._common import Array
 from numpyro_gess.experiments.datasets import NILE, SCHOOL_EFFECTS, SCHOOL_ERRORS
 from numpyro_gess.experiments.models import kalman
 from numpyro_gess.infer.importance.sampler import ImportanceSampler
+from numpyro_gess.infer.state_space.learning.smc2 import SMC2
 from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
 from numpyro_gess.smc import Criterion
 
@@ -33,17 +34,28 @@ def eight_schools(errors: Array, effects: Array) -> None:
         numpyro.sample("effect", dist.Normal(theta, errors), obs=effects)
 
 
-def local_level(flow: Array) -> None:
-    def step(previous: tuple[Array, Array], flow_t: Array) -> tuple[tuple[Array, float], None]:
+def local_level(
+    flow: Array,
+    level_variance: Array | float = _LEVEL_VARIANCE,
+    flow_variance: Array | float = _FLOW_VARIANCE,
+    first: tuple[float, float] = (0.0, _FIRST_VARIANCE),
+) -> None:
+    def step(previous: tuple[Array, Array], flow_t: Array) -> tuple[tuple[Array, Array | float], None]:
         level = numpyro.sample("level", dist.Normal(previous[0], jnp.sqrt(previous[1])))
-        numpyro.sample("flow", dist.Normal(level, math.sqrt(_FLOW_VARIANCE)), obs=flow_t)
-        return (level, _LEVEL_VARIANCE), None
+        numpyro.sample("flow", dist.Normal(level, jnp.sqrt(flow_variance)), obs=flow_t)
+        return (level, level_variance), None
 
-    scan(step, (0.0, _FIRST_VARIANCE), flow)
+    scan(step, first, flow)
+
+
+def unknown_variances(flow: Array) -> None:
+    level_variance = numpyro.sample("level_variance", dist.LogNormal(math.log(2000), 1.5))
+    flow_variance = numpyro.sample("flow_variance", dist.LogNormal(math.log(10_000), 1.5))
+    local_level(flow, level_variance, flow_variance, first=(1000.0, 300.0**2))
 
 
 def run() -> None:
-    fit_key, weigh_key, filter_key = jax.random.split(jax.random.key(0), 3)
+    fit_key, weigh_key, filter_key, learn_key = jax.random.split(jax.random.key(0), 4)
     print("Eight schools: a mean-field guide, fitted by SVI and judged by importance sampling\n")
     data, guide = (SCHOOL_ERRORS, SCHOOL_EFFECTS), AutoNormal(eight_schools)
     fit = SVI(eight_schools, guide, numpyro.optim.Adam(0.01), Trace_ELBO(8)).run(
@@ -69,3 +81,6 @@ def run() -> None:
     print(pd.DataFrame(rows).T.to_string(float_format="{:.4f}".format, na_rep=""))
     print("\nThe level in 1970, under inv_max\n")
     nile.print_summary()
+
+    print(f"\n\nThe two variances, learnt by SMC2; maximum likelihood gives {_LEVEL_VARIANCE} and {_FLOW_VARIANCE}\n")
+    SMC2(unknown_variances, num_particles=1000, progress_bar=False).run(learn_key, NILE).print_summary()

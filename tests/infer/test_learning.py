@@ -14,9 +14,9 @@ from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC
 
 import numpyro_gess as ng
+from benchmarks.problems import learning
 from numpyro_gess.infer.state_space.learning.appending import Arguments
 from tests.helpers import KEY, assert_mean
-from tests.infer import learning
 
 Y = learning.level_data(60, gaps=[0, 7, 8, 39])
 

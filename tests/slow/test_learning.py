@@ -13,8 +13,8 @@ from numpyro.infer import MCMC
 from scipy import stats
 
 import numpyro_gess as ng
+from benchmarks.problems import learning
 from tests.helpers import KEY, assert_evidence, assert_expectation
-from tests.infer import learning
 
 
 def test_the_epidemic_matches_the_forward_algorithm_though_filters_die():
