@@ -9,6 +9,7 @@ SECTIONS = (
     "sweep",
     "resampling",
     "tempering",
+    "learning",
     "measures",
     "scaling",
     "calibration",

@@ -90,5 +90,8 @@ class Particles:
         self.process = subprocess.Popen([python, worker], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
 
     def __call__(self, key, y, n):
-        print(json.dumps([y.tolist(), n]), file=self.process.stdin, flush=True)
-        return float(self.process.stdout.readline())
+        return self.ask("volatility", y.tolist(), n)
+
+    def ask(self, task, *arguments):
+        print(json.dumps([task, *arguments]), file=self.process.stdin, flush=True)
+        return json.loads(self.process.stdout.readline())

@@ -1,15 +1,13 @@
 """Time for a given error in the log-evidence, against BlackJAX's adaptive tempering."""
 
-import time
-
 import blackjax
 import jax
 import jax.numpy as jnp
-import numpy as np
 from blackjax.smc.waste_free import waste_free_smc
 
 import numpyro_gess as ng
 from benchmarks.targets import TARGETS
+from benchmarks.timing import race_to_error
 
 N, RUNS = 2000, 20
 # Step size and number of steps, in units of the population's covariance; moves per stage; chain length if waste-free.
@@ -50,7 +48,7 @@ def with_blackjax(target, step_size, leapfrog_steps, moves, chain_length):
     return jax.jit(log_evidence)
 
 
-def race(target):
+def race(name, target):
     sampler = ng.TemperedSMC(target.model, num_particles=N, progress_bar=False)
     contenders = {
         "TemperedSMC, defaults": lambda key: sampler.run(key).log_evidence,
@@ -61,24 +59,9 @@ def race(target):
         contenders[f"BlackJAX, {kind}, {steps} steps of {step_size}"] = with_blackjax(
             target, step_size, steps, moves, chain_length
         )
-    results = np.empty((RUNS + 1, len(contenders), 2))
-    for index, key in enumerate(jax.random.split(jax.random.key(0), RUNS + 1)):
-        for column, call in enumerate(contenders.values()):
-            start = time.perf_counter()
-            results[index, column] = (float(call(key)) - target.log_evidence) ** 2, time.perf_counter() - start
-    resampled = results[1:][np.random.default_rng(0).integers(RUNS, size=(2000, RUNS))].mean(1).prod(-1)
-    low, middle, high = np.quantile(resampled / resampled[:, :1], [0.025, 0.5, 0.975], axis=0)
-    squared_error, seconds = results[1:].mean(0).T
-    print("\n| | first call, s | s per run | RMSE | time for equal error, ratio (95%) |\n|---|---|---|---|---|")
-    for i, name in enumerate(contenders):
-        ratio = f"{middle[i]:.3g} ({low[i]:.3g} to {high[i]:.3g})"
-        print(
-            f"| {name} | {results[0, i, 1]:.1f} | {seconds[i]:.2f} | {squared_error[i] ** 0.5:.3f} | {ratio} |",
-            flush=True,
-        )
+    race_to_error(name, contenders, lambda found: {"log-evidence": (found - target.log_evidence) ** 2}, RUNS)
 
 
 def run(options):
     for name, make in TARGETS.items():
-        print(f"\n{name}")
-        race(make())
+        race(name, make())

@@ -21,3 +21,27 @@ def race(title, contenders, work, unit, repeats=11):
     for name, first, column, ratio in zip(contenders, first_calls, times.T, ratios.T, strict=True):
         spread = f"{np.median(ratio):.2f} ({ratio.min():.2f} to {ratio.max():.2f})"
         print(f"| {name} | {first:.2f} | {np.median(column):.3g} | {spread} |", flush=True)
+
+
+def race_to_error(title, contenders, squared_errors, runs):
+    """Print each contender's time times mean squared error, over the first's, with a bootstrap interval.
+
+    A contender takes a key, and ``squared_errors`` maps its answer to a dict of them.
+    """
+    rows = []
+    for key in jax.random.split(jax.random.key(0), runs + 1):
+        for call in contenders.values():
+            start = time.perf_counter()
+            answer = np.asarray(call(key), float)
+            rows.append([time.perf_counter() - start, *(errors := squared_errors(answer)).values()])
+    first, *later = np.reshape(rows, (runs + 1, len(contenders), -1))
+    means = np.array(later)[np.random.default_rng(0).integers(runs, size=(2000, runs))].mean(1)
+    costs = means[..., :1] * means[..., 1:]
+    low, middle, high = np.quantile(costs / costs[:, :1], [0.025, 0.5, 0.975], axis=0)
+    columns = "".join(f" RMSE of {name} | time for equal error, ratio (95%) |" for name in errors)
+    print(f"\n{title}\n\n| | first call, s | s per run |{columns}\n{'|---' * (3 + 2 * len(errors))}|")
+    for i, (name, (seconds, *squares)) in enumerate(zip(contenders, np.mean(later, 0), strict=True)):
+        cells = [
+            f"{x**0.5:.3f} | {middle[i, j]:.3g} ({low[i, j]:.3g} to {high[i, j]:.3g})" for j, x in enumerate(squares)
+        ]
+        print(f"| {name} | {first[i, 0]:.1f} | {seconds:.3f} | {' | '.join(cells)} |", flush=True)

@@ -54,7 +54,8 @@ class Dynamics:
     """With ``statics`` it resumes: the latents before the scan keep their values and add no weight.
 
     With ``parameters`` it is the model given those latents. They may be ones that nobody would write down, so a
-    particle whose weight is NaN then dies, where it would otherwise fail the run.
+    particle whose weight is NaN then dies, where it would otherwise fail the run. Filters that differ in their
+    ``number`` draw independent steps from one key.
     """
 
     def __init__(
@@ -66,10 +67,12 @@ class Dynamics:
         look_ahead: Callable[[Any, Any], Array] | None,
         statics: Statics | None,
         parameters: Mapping[str, Array] = {},
+        number: Array | int = 0,
     ) -> None:
         key_data = jax.random.key_data(key) if statics is None or statics.key_data is None else statics.key_data
         model_key, guide_key = Statics({}, {}, key_data).keys(key)
         self.n, self._look_ahead = n, look_ahead
+        self._rows = number * n + jnp.arange(n)
         self._guide = self._follower = None
         proposed: dict[str, Array] = {}
         step_shapes: dict[str, Any] = {}
@@ -124,7 +127,7 @@ class Dynamics:
     def _move(self, key: Array, particles: Particles, t: Array) -> Particles:
         alerts: dict[str, Array]
         if self._guide is None or self._follower is None:
-            stepped = self.model.step(key, t, particles.carry, particles.lineage)
+            stepped = self.model.step(key, t, particles.carry, particles.lineage, rows=self._rows)
             guide_carry, terms, alerts = None, terms_of(stepped.record, {}), {}
         else:
             stepped, guide_carry, terms, alerts = self._guided_move(key, particles, t, self._guide, self._follower)
@@ -144,11 +147,11 @@ class Dynamics:
         """
         guide_key, model_key = jax.random.split(key)
         carry, guide_carry, lineage, _ = particles
-        proposal = guide.step(guide_key, t, guide_carry, lineage).record
+        proposal = guide.step(guide_key, t, guide_carry, lineage, rows=self._rows).record
         log_q = dict(proposal.log_prior)
         given = {name: proposal.values[name] for name in guide.one_step.latents}
         usable = {name: jnp.isfinite(log_q[name]) for name in given}
-        stepped = self.model.step(model_key, t, carry, lineage, given, usable)
+        stepped = self.model.step(model_key, t, carry, lineage, given, usable, self._rows)
         record = stepped.record
         was_missing = total(record.num_gaps) > 0
         for name in given:
@@ -158,7 +161,7 @@ class Dynamics:
         # The guide's own carry must follow the values that were used.
         used = {name: record.values[name].astype(given[name].dtype) for name in given}
         always = dict.fromkeys(given, jnp.ones(self.n, bool))
-        guide_carry = follower.step(guide_key, t, guide_carry, lineage, used, always).carry
+        guide_carry = follower.step(guide_key, t, guide_carry, lineage, used, always, self._rows).carry
         return stepped, guide_carry, terms_of(record, log_q), _narrow_supports(proposal, record)
 
     def _log_look_ahead(self, carry: Any, lineage: Array, t: Array) -> Array | None:

@@ -60,17 +60,20 @@ class Filters:
     criterion: CriterionLike
     resampler: str | Resampler
 
-    def dynamics(self, key: Array, position: Array) -> Dynamics:
-        return Dynamics(key, self.n, self.model, self.guide, None, None, self.parameters.at(position)[0])
+    def dynamics(self, key: Array, position: Array, number: Array | int = 0) -> Dynamics:
+        return Dynamics(key, self.n, self.model, self.guide, None, None, self.parameters.at(position)[0], number)
 
     def start(self, key: Array, position: Array) -> Filter:
         return Filter(jax.random.key_data(key), kernel.init(key, self.dynamics(key, position).feynman_kac, self.n))
 
     def advance(
-        self, key: Array, position: Array, filter_: Filter, start: Array, stop: Array
+        self, key: Array, start: Array, stop: Array, number: Array, position: Array, filter_: Filter
     ) -> tuple[Filter, Latest, Notes]:
-        """Take the steps from ``start`` up to, but not including, ``stop``."""
-        dynamics = self.dynamics(counters.key_of(filter_.key_data), position)
+        """Take the steps from ``start`` up to, but not including, ``stop``.
+
+        A batch of filters shares ``key`` and differs in ``number``, since XLA is far slower with a key for each.
+        """
+        dynamics = self.dynamics(counters.key_of(filter_.key_data), position, number)
 
         def step(t: Array, state: kernel.State) -> tuple[Any, ...]:
             after, last, info = one_step(jax.random.fold_in(key, t), dynamics, state, t, self.criterion, self.resampler)
@@ -80,7 +83,8 @@ class Filters:
         first = (filter_.state, blank_step(dynamics, filter_.state), *blank)
         state, last, increment, notes = jax.lax.fori_loop(start, stop, lambda t, run: step(t, run[0]), first)
         weights = jnp.exp(last.log_weights)
-        one = jax.tree.map(lambda leaf: leaf[_draw_one(key, weights)], (last.values, last.carry, last.lineage))
+        chosen = _draw_one(key, number, weights)
+        one = jax.tree.map(lambda leaf: leaf[chosen], (last.values, last.carry, last.lineage))
         latest = Latest(increment, weighted_moments(weights, dynamics.model.one_step.angles, last.values), *one)
         return filter_._replace(state=state), latest, notes
 
@@ -106,7 +110,7 @@ class Filters:
         after = ending.run(ending_key, last.lineage, statics, last.carry, outputs)
         terms = terms_of(after, {})
         log_weights = kernel.reweighted(last.log_weights, jnp.nan_to_num(total(terms), nan=-np.inf, neginf=-np.inf))
-        chosen = _draw_one(key, jax.nn.softmax(log_weights))
+        chosen = _draw_one(key, jnp.int32(0), jax.nn.softmax(log_weights))
         path = collectors.trace_back(*collected["paths"], ends=chosen[None])[1][0]
         sites = jax.tree.map(lambda leaf: leaf[chosen], {**before, **after.values}) | collectors.of_first_particle(path)
         log_likelihood = jnp.where(state.failed_step < 0, state.log_evidence + jax.nn.logsumexp(log_weights), -np.inf)
@@ -143,6 +147,6 @@ def _notes(dynamics: Dynamics, before: kernel.State, info: kernel.Info) -> Notes
     return Notes(collectors.data(info), failures.site_faults(terms), alerts, collectors.rounding(info))
 
 
-def _draw_one(key: Array, weights: Array) -> Array:
-    point = counters.words(key, jnp.int32(-1), jnp.int32(-1))[0]
+def _draw_one(key: Array, number: Array, weights: Array) -> Array:
+    point = counters.words(key, number, jnp.int32(-1))[0]
     return Systematic().select(point, weights, weights.sum(), 1)[0]

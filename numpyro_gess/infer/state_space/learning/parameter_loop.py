@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array
-from numpyro_gess.infer.model.traced import trace
+from numpyro_gess.infer.model.traced import any_index, trace
 from numpyro_gess.infer.results import History
 from numpyro_gess.infer.runtime import failures
 from numpyro_gess.infer.state_space.learning.given_parameters import Filter, Filters, Latest, Notes
@@ -95,7 +95,7 @@ class Loop:
         key, position, time = jax.random.key(0), filters.parameters.example, jnp.int32(0)
         self.model = filters.dynamics(key, position).model
         self._start = trace(filters.start, key, position)
-        self._advance = trace(filters.advance, key, position, self._start.shapes, time, time)
+        self._advance = trace(filters.advance, key, time, time, any_index(), position, self._start.shapes)
 
     def first(self, key: Array) -> Run:
         parameters = self.filters.parameters
@@ -139,8 +139,8 @@ class Loop:
 
     def _stepped(self, key: Array, run: Run) -> Run:
         old, is_alive = run.state.particles, run.state.log_weights > -np.inf
-        advance = partial(self._advance_from, run.time, run.time + 1)
-        filters, latest, notes = self.each(advance, jax.random.split(key, self.n), old.position, old.filter)
+        advance = partial(self._advance, key, run.time, run.time + 1)
+        filters, latest, notes = self.each(advance, jnp.arange(self.n), old.position, old.filter)
         faults = jax.tree.map(lambda shares: jnp.mean(shares, 0, where=is_alive[:, None]), notes.faults)
         has_nan = is_alive & (sum((shares[:, :2].sum(1) for shares in notes.faults.values()), jnp.zeros(self.n)) > 0)
         if not self._omits_nan:
@@ -155,9 +155,6 @@ class Loop:
             ),
             notes=typical._replace(faults=faults, alerts=alerts),
         )
-
-    def _advance_from(self, start: Array, stop: Array, *arguments: Any) -> tuple[Filter, Latest, Notes]:
-        return self._advance(*arguments, start, stop)
 
     def _weighed(self, key: Array, run: Run) -> Run:
         """Take in the latest observation, and keep the row of this time."""
@@ -202,18 +199,21 @@ class Loop:
         return first_firing(is_too_far, state.log_weights, increments, done)
 
     def _moved(self, key: Array, run: Run, particles: Particle, fraction: Array) -> Moved:
-        def rerun(key: Array, position: Array) -> Particle:
+        def estimate(key: Array, positions: Array) -> Particle:
             start_key, steps_key = jax.random.split(key)
-            filter_, latest, _ = self._advance(
-                steps_key, position, self._start(start_key, position), jnp.int32(0), run.time + 1
-            )
-            return Particle(position, self.filters.parameters.at(position)[1], jnp.zeros((), int), filter_, latest)
+
+            def rerun(number: Array, position: Array) -> Particle:
+                first = self._start(jax.random.fold_in(start_key, number), position)
+                filter_, latest, _ = self._advance(steps_key, jnp.int32(0), run.time + 1, number, position, first)
+                return Particle(position, self.filters.parameters.at(position)[1], number, filter_, latest)
+
+            return self.each(rerun, jnp.arange(self.n), positions)
 
         return pseudo_marginal.move(
             key,
             particles,
             pseudo_marginal.covariance(run.state.particles.position) / 100,
-            lambda key, positions: self.each(rerun, jax.random.split(key, self.n), positions),
+            estimate,
             lambda particles: particles.log_density(fraction),
             run.tuning,
             self._num_moves,
