@@ -13,10 +13,10 @@ def run(options):
             target.model,
             jax.random.key(0),
             sampler="tempering",
-            num_particles=500,
+            num_particles=300,
             measures=ng.measures.DEFAULT_MEASURES,
-            thresholds=[0.05, 0.2, 0.45, 0.7, 0.85],
-            num_runs=30,
+            thresholds=[0.1, 0.3, 0.55, 0.8],
+            num_runs=40,
             exact=lambda target=target: (target.log_evidence, {}),
             progress_bar=False,
         )

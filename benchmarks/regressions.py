@@ -40,7 +40,7 @@ def run(options, seed=0):
     sampler = ng.TemperedSMC(model, num_particles=2000, progress_bar=False)
     print("\n| rows | columns | prior sd | error | its se | second estimate - first | stages | s | verdict |")
     print("|---" * 9 + "|")
-    for rows, columns, prior_sd in itertools.product([20, 200, 5000], [2, 10, 30], [1.0, 1e2, 1e6]):
+    for rows, columns, prior_sd in itertools.product([20, 200, 5000], [2, 30], [1.0, 1e3, 1e6]):
         data, start = (*simulate(rows, columns, seed), prior_sd), time.perf_counter()
         result = sampler.run(jax.random.key(seed), *data)
         seconds, error = time.perf_counter() - start, float(result.log_evidence) - exact_log_evidence(*data)

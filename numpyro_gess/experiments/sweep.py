@@ -105,9 +105,7 @@ class Sweep:
         grid = np.pad(self.thresholds, (0, -count % batches)).reshape(batches, -1)
 
         def replicate_scores(replicate: Array) -> Any:
-            if isinstance(
-                self.template, TemperedSMC
-            ):  # its runs differ in length, so a batch would wait for the longest
+            if isinstance(self.template, TemperedSMC):  # a batch would wait for its longest run
                 return jax.lax.map(partial(score, replicate), jnp.asarray(self.thresholds))
             return jax.lax.map(jax.vmap(partial(score, replicate)), jnp.asarray(grid))
 
