@@ -34,12 +34,12 @@ def with_standard_prior(dimension, log_likelihood, log_evidence):
     return Target(model, log_evidence, lambda x: norm.logpdf(x).sum(), log_likelihood, draw)
 
 
-def linear():
+def linear(columns=30):
     rng = np.random.default_rng(0)
-    x = rng.normal(size=(100, 30)) + 0.5 * rng.normal(size=(100, 1))
-    y = x @ rng.normal(size=30) + rng.normal(size=100)
+    x = rng.normal(size=(100, columns)) + 0.5 * rng.normal(size=(100, 1))
+    y = x @ rng.normal(size=columns) + rng.normal(size=100)
     exact = stats.multivariate_normal(cov=x @ x.T + np.eye(100)).logpdf(y)
-    return with_standard_prior(30, lambda beta: norm.logpdf(y, x @ beta).sum(), exact)
+    return with_standard_prior(columns, lambda beta: norm.logpdf(y, x @ beta).sum(), exact)
 
 
 def two_modes():

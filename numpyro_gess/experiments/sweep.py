@@ -70,10 +70,11 @@ class Sweep:
         ]
         scores = {name: np.stack([row[name] for row in rows]).astype(float) for name in rows[0]}
         failed_step = scores.pop("failed_step")
+        stalled = ", or max_stages was reached," if isinstance(self.template, TemperedSMC) else ""
         for measure, threshold, replicate in np.argwhere(failed_step >= 0)[:1]:
             raise ValueError(
-                f"the weights became NaN or all zero at step {failed_step[measure, threshold, replicate]:.0f} of run "
-                f"{index}, with {list(self.measures)[measure]} at threshold {self.thresholds[threshold]:g}; "
+                f"the weights became NaN or all zero{stalled} at step {failed_step[measure, threshold, replicate]:.0f} "
+                f"of run {index}, with {list(self.measures)[measure]} at threshold {self.thresholds[threshold]:g}; "
                 f"{type(self.template).__name__}.run names the cause"
             )
         if log_evidence is not None:
