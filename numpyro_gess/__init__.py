@@ -10,7 +10,8 @@ from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
 from numpyro_gess.infer.tempering.sampler import TemperedSMC
 from numpyro_gess.measures import classify, default_threshold, register_measure
 from numpyro_gess.smc import Criterion
-from numpyro_gess.stats.labelled import gess, loo_gess
+from numpyro_gess.stats.labelled import gess
+from numpyro_gess.stats.loo import loo_gess
 from numpyro_gess.stats.plots import plot_growth, plot_history, plot_lorenz, plot_profile
 from numpyro_gess.stats.tables import summary
 from numpyro_gess.stats.verdict import diagnose

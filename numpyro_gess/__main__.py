@@ -3,14 +3,27 @@
 from __future__ import annotations
 
 import argparse
+import re
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from numpyro_gess.experiments import demo, gaussian, simplex, volatility
 from numpyro_gess.stats import files, report
 
 _STUDIES = {"simplex": simplex, "gaussian": gaussian, "volatility": volatility}
+_FLAGS = {
+    "log=True": "--log",
+    "log=False": "--no-log",
+    "nan_policy='omit'": "--nan-policy omit",
+    "group=": "--group",
+    "coords=": "--coords",
+    "var_name=": "--var-name",
+    "var_names": "--var-names",
+    "sample_dims=?": "--sample-dims",
+}
 
 
 def _numbers(text: str) -> list[float]:
@@ -20,12 +33,46 @@ def _numbers(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"expected comma-separated numbers, got {text!r}") from None
 
 
+def _selection(text: str) -> tuple[str, str]:
+    dim, equals, label = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected DIM=LABEL, got {text!r}")
+    return dim, label
+
+
+def _add_summary(summary: argparse.ArgumentParser) -> None:
+    summary.add_argument("file", type=Path, help="a netCDF-4 or netCDF-3 file, or a zarr folder")
+    summary.add_argument("--group", help="the group that holds the weights")
+    summary.add_argument("--var-name", help="the variable that holds the weights")
+    summary.add_argument("--log", action=argparse.BooleanOptionalAction, help="whether they are logs; else by name")
+    summary.add_argument("--sample-dims", nargs="+", metavar="DIM", help="the dimensions that index the draws")
+    summary.add_argument("--coords", nargs="+", type=_selection, default=[], metavar="DIM=LABEL", help="select labels")
+    summary.add_argument("--var-names", nargs="+", metavar="NAME", help="the variables to show; ~NAME leaves one out")
+    summary.add_argument("--nan-policy", choices=("raise", "omit"), default="raise", help="for draws of NaN weight")
+
+
+def _summarise(file: Path, coords: list[tuple[str, str]], **options: Any) -> None:
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: print("warning:", _in_flags(str(message)), file=sys.stderr)
+        try:
+            data = files.load(file)
+            print(report.as_text(data, coords=files.labels_for(data, coords), **options))
+        except (ValueError, TypeError, KeyError) as error:
+            raise ValueError(_in_flags(str(error.args[0]))) from None
+
+
+def _in_flags(message: str) -> str:
+    """Advice on Python's arguments, as advice on this command's."""
+    for argument, flag in _FLAGS.items():
+        message = re.sub(rf"(?<![\w'/]){argument}(?![\w/])", flag, message)
+    return message
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m numpyro_gess", description="Generalised effective sample sizes.")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("demo", help="judge an SVI guide, and filter the Nile series")
-    summary = commands.add_parser("summary", help="print the verdict and the weighted table of a netCDF file")
-    summary.add_argument("file", type=Path)
+    _add_summary(commands.add_parser("summary", help="print the verdict and the weighted table of saved draws"))
     reproduce = commands.add_parser("reproduce", help="run one of the paper's studies")
     studies = reproduce.add_subparsers(dest="study", required=True)
     for name, module in _STUDIES.items():
@@ -48,7 +95,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if command == "demo":
             demo.run()
         elif command == "summary":
-            print(report.as_text(files.load(options["file"])))
+            _summarise(**options)
         else:
             _STUDIES[options.pop("study")].reproduce(**options)
             print(f"results are in {options['out']}")

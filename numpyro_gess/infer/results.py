@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.measures.weights import Weights, namespace
 from numpyro_gess.smc.criterion import Criterion, CriterionLike, measure_of
 from numpyro_gess.smc.resampling import systematic
-from numpyro_gess.stats import copies, export, report, runs, upgrade
+from numpyro_gess.stats import copies, export, naming, report, runs, upgrade
 
 
 def _static(default: Any) -> Any:
@@ -95,6 +95,8 @@ class Result:
     signals: dict[str, Array] = field(default_factory=dict)
     cures: tuple[str, ...] = _static(())
 
+    _evaluate: ClassVar[Callable[..., Any]]  # models are read a floor above, so infer/__init__.py supplies it
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "dependence" not in state:  # pickled by 0.1.0
             dependence, cures = upgrade.traits_of(state["method"])
@@ -122,24 +124,42 @@ class Result:
         ]
         return jax.tree.map(lambda *draws: namespace(draws[0]).stack(draws), *runs)
 
-    def to_arviz(self, key: Array | None = None, *, coords: Any = None, dims: Any = None) -> Any:
+    def to_arviz(
+        self, key: Array | None = None, *, model: Callable[[], Any] | None = None, coords: Any = None, dims: Any = None
+    ) -> Any:
         """The installed ArviZ's own container: InferenceData in 0.x, DataTree in 1.x.
 
         ``posterior`` holds draws resampled with ``key`` (by default a fixed one), so that stock ArviZ is
         right; ``weighted_posterior`` holds the original draws and ``log_weights``. Runs become chains.
-        ``coords`` and ``dims`` name the sites' axes, as in ArviZ.
 
-        >>> data = from_samples({"x": np.eye(3)}, np.zeros(3)).to_arviz(dims={"x": ["side"]})
-        >>> data["weighted_posterior"]["x"].dims
-        ('chain', 'draw', 'side')
+        model
+            The model with its data bound. It adds ``log_likelihood`` (without missing entries), ``log_prior``,
+            ``posterior_predictive``, ``prior`` and ``prior_predictive``, and names axes after plates. A filter's
+            ``log_likelihood`` is log p(y_t | earlier data); it has no ``log_prior``, and ``posterior_predictive``
+            only with paths.
+        coords, dims
+            Label and name the sites' axes, as in ArviZ. A filter's time axis is "step". A key that matches nothing
+            is an error.
+
+        >>> import numpyro, numpyro.distributions as dist
+        >>> def model():
+        ...     p = numpyro.sample("p", dist.Uniform())
+        ...     with numpyro.plate("toss", 3):
+        ...         numpyro.sample("heads", dist.Bernoulli(p), obs=np.array([1, 1, 0]))
+        >>> draws = {"p": np.random.default_rng(0).beta(3, 2, 100)}
+        >>> from_samples(draws, np.zeros(100)).to_arviz(model=model)["log_likelihood"]["heads"].dims
+        ('chain', 'draw', 'toss')
         """
         # Runs are resampled together, so that each has its share. A chain holds mostly its own run's draws.
-        choose, shuffle = jax.random.split(as_key(jax.random.key(0) if key is None else key))
+        key = as_key(jax.random.key(0) if key is None else key)
+        choose, shuffle = jax.random.split(key)
         shape = np.shape(self.log_weights)
         log_weights = np.where(np.isneginf(self.log_evidence)[..., None], -np.inf, self.log_weights)
-        chosen = jax.random.permutation(shuffle, systematic(choose, log_weights.ravel()).reshape(shape), axis=-1)
-        places = np.unravel_index(np.asarray(chosen), shape)
-        return export.to_arviz(self, jax.tree.map(lambda leaf: np.asarray(leaf)[places], self.samples), coords, dims)
+        order = jax.random.permutation(shuffle, systematic(choose, log_weights.ravel()).reshape(shape), axis=-1)
+        chosen = np.atleast_2d(np.asarray(order))
+        resampled = jax.tree.map(lambda leaf: np.asarray(leaf)[np.unravel_index(chosen, shape)], self.samples)
+        evaluation = None if model is None else Result._evaluate(self, model, chosen, jax.random.fold_in(key, 2))
+        return export.to_arviz(self, resampled, coords or {}, dims or {}, evaluation)
 
     def print_summary(self, var_names: Any = None, **options: Any) -> None:
         """Print :func:`numpyro_gess.diagnose` and :func:`numpyro_gess.summary`, which takes the options.
@@ -225,7 +245,9 @@ def draws_of(samples: MCMC | Mapping[str, Any]) -> dict[str, Array]:
     return {name: jnp.asarray(values) for name, values in samples.items()}
 
 
-def from_samples(samples: Mapping[str, ArrayLike] | ArrayLike, log_weights: ArrayLike) -> Result:
+def from_samples(
+    samples: Mapping[str, ArrayLike] | ArrayLike, log_weights: ArrayLike, log: bool | None = None
+) -> Result:
     """Wrap any weighted draws as a result, for ``summary``, ``resample`` and ``to_arviz``.
 
     ``log_weights`` has shape ``(N,)``, or ``(runs, N)``; each array of ``samples`` starts with the same
@@ -233,16 +255,27 @@ def from_samples(samples: Mapping[str, ArrayLike] | ArrayLike, log_weights: Arra
     evidence only if the weights are p / q. The draws are taken to be independent, but for
     copies: equal draws of a variable that is evidently continuous.
 
+    With ``log=False`` the weights are linear. If ``log`` is not given they are logs, unless they are a Series or a
+    DataArray whose name says otherwise, as in :func:`gess`. A masked weight is zero.
+
     >>> result = from_samples({"x": [0.0, 1.0]}, np.log([1.8, 0.2]))
     >>> result.resample(jax.random.key(0), 10)["x"].mean()
     np.float64(0.1)
+    >>> from_samples({"x": [0.0, 1.0]}, [1.8, 0.2], log=False).log_weights.round(2)
+    array([ 0.59, -1.61])
     """
     values, _ = inputs.as_real_array(log_weights)
     if values.ndim not in (1, 2):
         raise ValueError(f"log_weights must have shape (N,) or (runs, N), got {values.shape}")
+    if hasattr(log_weights, "name"):
+        log = naming.is_log_array(log_weights, log)
+    is_linear = log is not None and not log
     if np.ma.is_masked(log_weights):
-        values = np.where(np.ma.getmask(log_weights), -np.inf, values)
-    array_gess(values)  # refuses what cannot be normalised
+        values = np.where(np.ma.getmask(log_weights), 0 if is_linear else -np.inf, values)
+    array_gess(values, log=log)  # refuses what cannot be normalised
+    if is_linear:
+        with np.errstate(divide="ignore"):
+            values = namespace(values).log(values)
     named = samples if hasattr(samples, "items") else {"x": samples}
     arrays: dict[str, Any] = {str(name): x if isinstance(x, jax.Array) else np.array(x) for name, x in named.items()}
     for name, array in arrays.items():

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from numpyro_gess.infer.results import Result, from_samples
-from numpyro_gess.stats import arviz_compat, tails
-from numpyro_gess.stats.tables import read_sample
+from numpyro_gess.stats import arviz_compat, runs, tails
+from numpyro_gess.stats.reading import read_sample
 
 
 def pareto_smooth(data: Any, **options: Any) -> Result:
@@ -32,10 +32,14 @@ def pareto_smooth(data: Any, **options: Any) -> Result:
         assert sample.draws is not None
         shape = tuple(sample.source.weights.sizes[dim] for dim in sample.dims)
         shape = (shape[0], -1) if len(shape) > 1 and shape[0] > 1 else (-1,)
-        log_weights = sample.source.log_vector(sample.dims).reshape(shape)
+        log_weights = sample.source.log_weights().transpose(*sample.dims, ...).values.reshape(shape)
+        if evidence := runs.pooled_evidence(sample):  # a nested sampler's weights sum to it, where ours average it
+            log_weights = log_weights + (evidence.log - logsumexp(log_weights, b=1 / log_weights.size))
         variables = {str(name): x.transpose(*sample.dims, ...).values for name, x in sample.draws.data_vars.items()}
         draws = {name: x.reshape(*log_weights.shape, *x.shape[len(sample.dims) :]) for name, x in variables.items()}
-        data = replace(from_samples(draws, log_weights), dependence=sample.dependence, cures=sample.cures)
+        data = replace(from_samples(draws, log_weights, log=True), dependence=sample.dependence, cures=sample.cures)
+        if evidence and log_weights.ndim == 1:
+            data = replace(data, log_evidence_se=evidence.error)
     raw = np.asarray(data.log_weights)
     smooth = np.apply_along_axis(_smoothed, -1, raw.astype(float)).astype(raw.dtype)
     signals = {**data.signals, "pareto_k_before_smoothing": np.full(raw.shape[:-1], sample.pareto_k)}

@@ -22,12 +22,12 @@ def array_gess(
     data: Any,
     measure: MeasureLike | Iterable[MeasureLike] = "kish",
     *,
-    log: bool = True,
+    log: bool | None = None,
     relative: bool = False,
     axis: int | Sequence[int] | None = -1,
     nan_policy: str = "raise",
 ) -> Any:
-    """The array layer of :func:`numpyro_gess.gess`, which documents the arguments."""
+    """The array layer of :func:`numpyro_gess.gess`, which documents the arguments. ``log=None`` presumes logs."""
     measures = resolve_many(measure)
     check_nan_policy(nan_policy)
     values, eps = inputs.as_real_array(data)
@@ -37,12 +37,13 @@ def array_gess(
     rows = _as_rows(values, axes)
     kept_rows: Any = True if kept is True else _as_rows(kept, axes)
     if not isinstance(values, jax.core.Tracer):
-        if log:
+        if log is None:
             inputs.warn_if_linear(rows, kept_rows)
-        elif ((values < 0) & kept).any():
+        elif not log and ((values < 0) & kept).any():
             advice = "; for log-weights pass log=True"
             inputs.refuse(np.asarray(values < 0) & kept, "linear weights are negative", advice)
 
+    log = log is None or bool(log)
     job = (tuple(measures.values()), log, relative, eps)
     results, invalid = _evaluate(rows, *job) if kept is True else _evaluate_ragged(rows, kept_rows, *job)
     if nan_policy != "propagate" and not isinstance(invalid, jax.core.Tracer) and invalid.any():

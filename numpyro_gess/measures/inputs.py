@@ -11,6 +11,8 @@ import numpy as np
 from numpyro_gess._common import AnyArray, warn
 from numpyro_gess.measures.weights import namespace
 
+_ENOUGH_TO_TELL = 20
+
 
 def as_real_array(data: Any) -> tuple[AnyArray, float]:
     """``data`` as float64 NumPy or at least float32 JAX, and the relative rounding that it came with."""
@@ -72,11 +74,16 @@ def refuse_unnormalisable(values: np.ndarray, kept: np.ndarray, axes: tuple[int,
 
 
 def warn_if_linear(rows: AnyArray, kept: AnyArray | Literal[True] = True) -> None:
-    """Warn when supposed log-weights look like normalised linear weights."""
-    first = rows[(0,) * rows.ndim]
-    if rows.shape[-1] < 2 or (kept is True and not 0 <= first <= 1):  # settles most input without a pass
+    """Warn when supposed log-weights look linear: none is negative, and they are normalised or crowd near zero."""
+    if rows.shape[-1] < 2 or (kept is True and not rows[(0,) * rows.ndim] >= 0):  # settles most input without a pass
         return
-    xp = namespace(rows)
+    xp, count = namespace(rows), rows.shape[-1] if kept is True else np.maximum(kept.sum(-1), 1)
     rows = rows if kept is True else xp.where(kept, rows, 0)
-    if xp.min(rows) >= 0 and xp.all(abs(xp.sum(rows, axis=-1) - 1) < 1e-4):
-        warn("these log-weights are all >= 0 and sum to 1; if they are linear weights, pass log=False")
+    if not 0 <= xp.min(rows) < (peak := xp.max(rows)) < np.inf:
+        return
+    sums = xp.sum(rows, axis=-1)
+    is_telling = rows.shape[-1] >= _ENOUGH_TO_TELL and (
+        peak <= 1 or xp.all(abs(sums / count - 1) < 0.1) or xp.mean(sums / count) < peak / 3
+    )
+    if is_telling or xp.all(abs(sums - 1) < 1e-4):
+        warn("these values are read as log-weights, but look like linear ones; say which with log=False or log=True")

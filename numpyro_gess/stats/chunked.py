@@ -14,7 +14,7 @@ from numpyro_gess.measures.weights import Weights
 
 
 def lazy_gess(
-    array: Any, measure: Measure, axes: tuple[int, ...], *, log: bool, relative: bool, nan_policy: str
+    array: Any, measure: Measure, axes: tuple[int, ...], *, log: bool | None, relative: bool, nan_policy: str
 ) -> Any:
     """Errors come when the result is computed. Gini, users' functions and "omit" need whole rows in memory."""
     check_nan_policy(nan_policy)
@@ -26,7 +26,7 @@ def lazy_gess(
         return array.map_blocks(lambda block: np.asarray(reduce(block)), drop_axis=axes, meta=np.empty((), float))
     eps = float(np.finfo(np.float32 if array.dtype.kind == "f" and array.itemsize < 8 else float).eps)
     values = array.astype(float)
-    weights = _ChunkedWeights(values if log else values.map_blocks(_quiet_log), eps, axes)
+    weights = _ChunkedWeights(values if log in (None, True) else values.map_blocks(_quiet_log), eps, axes)
     result: Any = measure.of(weights) / (weights.n if relative else 1)
     return result.map_blocks(_refuse_nan, meta=np.empty((), float)) if nan_policy == "raise" else result
 

@@ -12,7 +12,8 @@ import xarray as xr
 
 from numpyro_gess.stats import arviz_compat
 
-SCHEMA = 1
+SCHEMA = 2
+ROOT = "/"
 DRAW_DIMS = ("chain", "draw")
 
 
@@ -21,32 +22,37 @@ def is_result(data: Any) -> bool:
     return all(hasattr(type(data), name) for name in ("to_arviz", "resample", "method"))
 
 
-def result_groups(result: Any, coords: Mapping | None = None, dims: Mapping | None = None) -> dict[str, xr.Dataset]:
-    """Every group of a result but the resampled ``posterior``. They share its memory."""
-    weighted = as_dataset(by_run(result, result.samples), DRAW_DIMS, coords, dims)
+def result_groups(result: Any, dims: Mapping = {}, step_dims: Mapping = {}) -> dict[str, xr.Dataset]:
+    """Every group of a result but the resampled ``posterior``. They share its memory.
+
+    ``dims`` names the axes of the samples and the data, and ``step_dims`` those of one step of a filter.
+    """
+    weighted = as_dataset(by_run(result, result.samples), DRAW_DIMS, dims)
+    count = {"num_draws": np.shape(result.log_weights)[-1]}
     weights_name = "log_weights"
     while weights_name in weighted:  # a model may have a site of that name
         weights_name += "_"
     weighted[weights_name] = DRAW_DIMS, by_run(result, result.log_weights)
     attrs = {"method": result.method, "dependence": result.dependence or "unknown", "cures": json.dumps(result.cures)}
     groups = {
-        "weighted_posterior": _with_index(weighted, DRAW_DIMS).assign_attrs(attrs, log_weights_name=weights_name),
+        "weighted_posterior": _with_index(weighted, DRAW_DIMS).assign_attrs(
+            attrs, log_weights_name=weights_name, **count
+        ),
         "run_stats": _run_stats(result),
     }
     if result.observed:
-        groups["observed_data"] = as_dataset(jax.tree.map(np.atleast_1d, result.observed), (), coords, dims)
+        groups["observed_data"] = as_dataset(jax.tree.map(np.atleast_1d, result.observed), (), dims)
     if result.effective_draws:
-        groups["effective_draws"] = as_dataset(by_run(result, result.effective_draws), ("chain",), coords, dims)
+        groups["effective_draws"] = as_dataset(by_run(result, result.effective_draws), ("chain",), dims)
     if hasattr(result, "history"):
-        stats = as_dataset(by_run(result, dict(result.history)), ("chain", "step"), None, None)
+        stats = as_dataset(by_run(result, dict(result.history)), ("chain", "step"), {})
         stats["lineage"] = DRAW_DIMS, by_run(result, result.lineage)
         for name in ("log_evidence", "threshold", "num_steps", "failed_step"):
             stats[name] = "chain", by_run(result, getattr(result, name))
-        groups["smc_stats"] = _with_index(stats, DRAW_DIMS).assign_attrs(measure=result.measure)
+        groups["smc_stats"] = _with_index(stats, DRAW_DIMS).assign_attrs(measure=result.measure, **count)
     for name in ("filtered_mean", "filtered_sd"):
         if moments := getattr(result, name, None):
-            step_dims = {site: names[1:] if result.has_paths else names for site, names in (dims or {}).items()}
-            groups[name] = as_dataset(by_run(result, moments), ("chain", "step"), coords, step_dims)
+            groups[name] = as_dataset(by_run(result, moments), ("chain", "step"), step_dims)
     return groups
 
 
@@ -64,20 +70,22 @@ def by_run(result: Any, tree: Any) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[None] if single else np.asarray(leaf), tree)
 
 
-def as_dataset(
-    sites: Mapping[str, Any], leading: tuple[str, ...], coords: Mapping | None, dims: Mapping | None
-) -> xr.Dataset:
+def as_dataset(sites: Mapping[str, Any], leading: tuple[str, ...], dims: Mapping) -> xr.Dataset:
+    """``dims`` lists a site's first axes after the ``leading`` ones. The rest, and any None, get ArviZ's names."""
     variables = {}
     for path, values in jax.tree.leaves_with_path(dict(sites)):  # a deterministic site may be a pytree
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         if name in leading:
             raise ValueError(f"the site {name!r} has the name of an ArviZ dimension; rename it")
-        named, extra = list((dims or {}).get(name, ())), values.ndim - len(leading)
+        named, extra = list(dims.get(name, ())), values.ndim - len(leading)
         if len(named) > extra:
             raise ValueError(f"dims gives {name!r} the dimensions {named}, but it has {extra}")
-        variables[name] = (*leading, *named, *(f"{name}_dim_{i}" for i in range(len(named), extra))), values
+        named += [None] * (extra - len(named))
+        variables[name] = (
+            (*leading, *(f"{name}_dim_{i}" if dim is None else dim for i, dim in enumerate(named))),
+            values,
+        )
     dataset = xr.Dataset(variables)
-    dataset = dataset.assign_coords({dim: labels for dim, labels in (coords or {}).items() if dim in dataset.dims})
     return _with_index(dataset, dataset.dims)
 
 

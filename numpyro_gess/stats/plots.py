@@ -13,7 +13,9 @@ from numpyro_gess.measures.base import MeasureLike
 from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.measures.registry import resolve_many
 from numpyro_gess.stats.canvas import axes_or_new, plain
-from numpyro_gess.stats.sources import SampleDims, find_labelled, groups_of, sample_dims_of
+from numpyro_gess.stats.reading import read_sample
+from numpyro_gess.stats.reshaped import by_chain
+from numpyro_gess.stats.sources import groups_of
 
 _LANDMARKS = {0: "nonzero", 0.5: "sqrt", 1: "perplexity", 2: "kish", math.inf: "inv_max"}
 
@@ -21,7 +23,8 @@ _LANDMARKS = {0: "nonzero", 0.5: "sqrt", 1: "perplexity", 2: "kish", math.inf: "
 def plot_profile(data: Any, *, label: str | None = None, ax: Any = None, **where: Any) -> Any:
     """The Huggins-Roy G-ESS over its order r, from 0 to inf. A steep fall means that a few weights dominate.
 
-    ``where`` (``sample_dims``, ``group``, ``var_name``, ``log``) locates the weights. The axis is r / (1 + r).
+    ``where`` (``coords``, ``sample_dims``, ``group``, ``var_name``, ``log``, ``nan_policy``) locates the weights, as
+    in :func:`summary`. The horizontal axis is r / (1 + r). The vertical one spans all that a G-ESS can be, 1 to N.
 
     >>> plot_profile(np.log([0.5, 0.3, 0.2])).lines[0].get_ydata()[[0, -1]]
     array([3., 2.])
@@ -34,6 +37,8 @@ def plot_profile(data: Any, *, label: str | None = None, ax: Any = None, **where
     (line,) = ax.plot(np.array(sixtieths) / 60, sizes, marker="o", markevery=marks)
     ax.set_xticks([mark / 60 for mark in marks], [f"{order:g}\n{name}" for order, name in _LANDMARKS.items()])
     ax.set(xlabel="order r", ylabel="G-ESS", yscale="log")
+    ax.update_datalim([(0, 1), (0, log_weights.size)])  # or nearly equal weights would fill the height
+    ax.autoscale_view()
     return _labelled(ax, line, label)
 
 
@@ -76,6 +81,8 @@ def plot_growth(
 def plot_history(data: Any, *, run: int = 0, ax: Any = None) -> Any:
     """An SMC run's G-ESS before resampling, step by step, with its threshold and marks where it resampled.
 
+    Tempering chooses its steps to hold the G-ESS level, so its temperatures are drawn too, on a second axis.
+
     >>> import jax, numpyro_gess as ng
     >>> from numpyro_gess.experiments.models import volatility
     >>> result = ng.ParticleFilter(volatility, num_particles=100).run(jax.random.key(0), np.ones(5))
@@ -85,25 +92,37 @@ def plot_history(data: Any, *, run: int = 0, ax: Any = None) -> Any:
     groups = groups_of(data) or {}
     if "smc_stats" not in groups:
         raise ValueError("plot_history needs the result of ParticleFilter or TemperedSMC, or its to_arviz()")
-    history, ax = groups["smc_stats"].isel(chain=run), axes_or_new(ax)
+    runs = by_chain(groups["smc_stats"])
+    if not -runs.sizes["chain"] <= run < runs.sizes["chain"]:
+        raise IndexError(f"run={run}, but the runs are numbered from 0 to {runs.sizes['chain'] - 1}")
+    history, ax = runs.isel(chain=run), axes_or_new(ax)
     used = history.isel(step=slice(int(history["num_steps"])))
     steps, sizes, resampled = (used[name].values for name in ("step", "gess", "resampled"))
-    n = history.sizes["draw"]
+    steps = np.array(list(map(plain, steps))) if steps.dtype.kind in "OU" and isinstance(steps[0], str) else steps
+    n = history.attrs.get("num_draws") or max(history.sizes["draw"], int(history["num_unique"].max()))
     (line,) = ax.plot(steps, sizes, linewidth=1)
     ax.plot(steps[resampled.astype(bool)], sizes[resampled.astype(bool)], "v", markersize=4, label="resampled")
     if not np.isnan(history["threshold"]):
         ax.axhline(float(history["threshold"]) * n, color="0.5", linestyle="--", linewidth=1, label="threshold")
     ax.set(xlabel="step", ylabel="G-ESS before resampling", ylim=(0, 1.05 * n))
-    ax.locator_params(axis="x", integer=True)
-    return _labelled(ax, line, history.attrs["measure"])
+    if steps.dtype.kind in "iu":
+        ax.locator_params(axis="x", integer=True)
+    _labelled(ax, line, history.attrs["measure"])
+    if "temperature" in used:
+        _add_temperatures(ax, steps, used["temperature"].values)
+    return ax
 
 
-def _log_weights(
-    data: Any, sample_dims: SampleDims = None, group: str | None = None, var_name: str | None = None, log: bool = True
-) -> np.ndarray:
-    source = find_labelled(data, group, var_name, log)
-    log_weights = source.log_vector(sample_dims_of(source.weights, sample_dims))
-    return log_weights - log_weights.max()
+def _add_temperatures(ax: Any, steps: np.ndarray, temperatures: np.ndarray) -> None:
+    right = ax.twinx()
+    right.plot(steps, temperatures, "o-", color="C2", markersize=3, linewidth=1, label="temperature")
+    right.set(ylabel="temperature", yscale="log", ylim=(min(temperatures.min(), 0.1) / 1.5, 1.5))
+    right.grid(False)
+    ax.legend(handles=[*ax.get_legend_handles_labels()[0], *right.lines], loc="lower right")
+
+
+def _log_weights(data: Any, **where: Any) -> np.ndarray:
+    return read_sample(data, needs_draws=False, **where).log_weights
 
 
 def _labelled(ax: Any, line: Any, label: str | None) -> Any:

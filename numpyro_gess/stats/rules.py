@@ -59,7 +59,7 @@ def weights(sample: WeightedSample) -> Iterator[Finding]:
 
 
 def dependence(sample: WeightedSample) -> Iterator[Finding]:
-    if sample.dependence == "genealogy" and not sample.group("smc_stats"):
+    if sample.dependence == "genealogy" and not (sample.group("smc_stats") or sample.signal("doubtful_start").size):
         yield Finding("doubtful", "These are SMC weights without their history.", ("passing the whole result",))
     elif sample.dependence not in ("independent", "serial", "genealogy"):
         problem = "The result does not say how its draws depend on each other, so they have no error bars."
@@ -135,7 +135,7 @@ def states(sample: WeightedSample) -> Iterator[Finding]:
     spreads, history = sample.group("filtered_sd"), sample.group("smc_stats")
     if not spreads or "gess" not in history:
         return
-    is_one = history["gess"].values >= history["lineage"].sizes["draw"] * (1 - 1e-5)
+    is_one = history["gess"].values >= sample.num_particles * (1 - 1e-5)
     for name in spreads:
         sd, mean = spreads[name].values, sample.group("filtered_mean")[name].values
         is_one = is_one & (sd <= 1e-5 * abs(mean)).reshape(*is_one.shape, -1).all(-1)

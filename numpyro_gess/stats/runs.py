@@ -25,7 +25,7 @@ def pooled_evidence(sample: WeightedSample) -> Evidence | None:
     logs = np.asarray(holder["log_evidence"], float)
     errors = np.asarray(stats["log_evidence_se"], float) if stats else np.full(logs.size, np.nan)
     if np.isnan(errors).all() and "gess" in history:
-        errors = errors_from_history(history["gess"].values, history["resampled"].values, history["lineage"].shape[-1])
+        errors = errors_from_history(history["gess"].values, history["resampled"].values, sample.num_particles)
     shares = special.softmax(logs)
     variance = float(np.sum((shares * errors)[shares > 0] ** 2))
     if logs.size > 1:
@@ -43,21 +43,21 @@ def errors_from_history(gess: np.ndarray, resampled: np.ndarray, n: int) -> np.n
 
 
 def dead_runs(sample: WeightedSample) -> list[Any]:
-    weights = sample.source.weights
-    if "chain" not in weights.dims:
-        return []
-    is_dead = weights.max([dim for dim in weights.dims if dim != "chain"]) == (-np.inf if sample.source.log else 0)
-    return weights["chain"][is_dead].values.tolist()
+    return np.setdiff1d(sample.chains, sample.chains[sample.log_weights > -np.inf]).tolist()
 
 
 def describe(sample: WeightedSample) -> Iterator[str]:
+    if sample.log_weights.size < (made := sample.num_made * sample.shares.size):
+        yield f"These are {sample.log_weights.size} of {made} draws; any history and evidence are those of all."
+    if sample.num_made and not sample.group("run_stats"):
+        yield "The log-evidence and the sampler's own checks are in the container's other groups, which are not here."
     if "gess" in (history := sample.group("smc_stats")):
         lowest, lineage = history["gess"].min("chain"), history["lineage"]
         measure = sample.source.groups["smc_stats"].attrs["measure"]
         yield (
             f"Resampled at {int(history['resampled'].sum())} of {int(history['num_steps'].sum())} steps. Before "
             f"resampling, {measure} was lowest at step {int(np.nanargmin(lowest))}: "
-            f"{float(lowest.min()):.1f} of {lineage.sizes['draw']}."
+            f"{float(lowest.min()):.1f} of {sample.num_particles}."
         )
         origins = min(np.unique(row).size for row in lineage.values)
         yield f"Distinct ancestors: at least {int(history['num_unique'].min())} per step, and {origins} from the start."

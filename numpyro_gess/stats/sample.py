@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from numpyro_gess.stats import errors, tails, weighted
+from numpyro_gess.stats import copies, errors, reshaped, tails, weighted
 from numpyro_gess.stats.errors import FEWEST_GROUPS, Partition
 from numpyro_gess.stats.selection import row_blocks
 from numpyro_gess.stats.sources import Source
@@ -28,23 +28,42 @@ class WeightedSample:
         self._alive = scaled > 0
         self.scaled = scaled[self._alive]
         self.w = self.scaled / self.scaled.sum()
-        attrs = source.groups[source.group].attrs if source.groups else {}
+        attrs = source.groups[source.group].attrs if source.group in source.groups else {}
         self.dependence: str = attrs.get("dependence", "independent")
         self.cures: tuple[str, ...] = tuple(json.loads(attrs.get("cures", "[]")))
+        self.num_made = int(attrs.get("num_draws", 0))  # by each run, where that is on record
         self._errors: dict[str, np.ndarray] = {}
+        self._groups: dict[str, xr.Dataset] = {}
 
     def group(self, name: str) -> Mapping[Any, xr.DataArray]:
         """Another group of the container, cut to the chains of these weights; empty if there is none."""
-        dataset, weights = self.source.groups.get(name), self.source.weights
-        if dataset is None or "chain" not in weights.coords or "chain" not in dataset.dims:
+        if name not in self.source.groups:
             return {}
-        return dataset.sel(chain=np.unique(weights["chain"]))
+        if name not in self._groups:
+            records = reshaped.by_chain(self.source.groups[name])
+            chains = np.unique(self.chains)
+            if "chain" not in self.source.weights.coords and records.sizes["chain"] > 1:
+                return {}
+            self._groups[name] = records.sel(chain=chains) if "chain" in self.source.weights.coords else records
+        return self._groups[name]
+
+    @cached_property
+    def chains(self) -> np.ndarray:
+        """The label of each draw's run."""
+        weights = self.source.weights
+        return self._per_draw(weights["chain"]) if "chain" in weights.coords else np.zeros(weights.size, int)
 
     def signal(self, name: str) -> np.ndarray:
         """A number that the sampler reported for each run; none if it did not."""
         stats = self.group("run_stats")
         values = np.asarray(stats[name], float) if name in stats else np.empty(0)
         return values[~np.isnan(values)]
+
+    @cached_property
+    def num_particles(self) -> int:
+        """Of each run of SMC, however many of them have been kept since."""
+        history = self.group("smc_stats")
+        return self.num_made or max(history["lineage"].sizes["draw"], int(history["num_unique"].max()))
 
     @cached_property
     def pareto_k(self) -> float:
@@ -55,21 +74,20 @@ class WeightedSample:
     @cached_property
     def runs(self) -> np.ndarray:
         """For each draw of non-zero weight, the place of its run in ``group(...)``."""
-        weights = self.source.weights
-        if "chain" not in weights.coords:
-            return np.zeros(self.w.size, int)
-        return np.searchsorted(np.unique(weights["chain"]), self._per_draw(weights["chain"]))
+        return np.unique(self.chains, return_inverse=True)[1][self._alive]
 
     @cached_property
     def shares(self) -> np.ndarray:
         """Of the weight, by run."""
-        weights = self.source.weights
-        return np.bincount(self.runs, self.w, np.unique(weights["chain"]).size if "chain" in weights.coords else 1)
+        return np.bincount(self.runs, self.w, np.unique(self.chains).size)
 
     @cached_property
     def families(self) -> list[Partition]:
-        """The groups of related draws that the sampler reported, finest first."""
+        """The groups of related draws that the sampler reported, finest first; without its records, the copies."""
         stats = self.group("run_stats")
+        if not stats and self.draws is not None and self.dependence != "genealogy":
+            labels = copies.labels_in(self.draws, self.dims)
+            return [] if labels is None else [Partition.by(labels.values.ravel()[self._alive], self.w)]
         levels = stats["families"].transpose("level", ...) if "families" in stats else ()
         return [self._within_runs(labels.drop_vars("level", errors="ignore")) for labels in levels]
 
@@ -102,7 +120,7 @@ class WeightedSample:
         if name not in self._errors:
             with np.errstate(all="ignore"):
                 sd, error, ess, *rest = np.hstack([np.empty((6, 0)), *map(self._errors_of_block, self.rows(name))])
-                if (most := self._most_effective_draws(name)) is not None:
+                if (most := self.most_effective_draws(name)) is not None:
                     error, ess = np.where(most < 2, np.nan, np.maximum(error, sd**2 / most)), np.fmin(ess, most)
             if not self.has_errors:
                 error, ess = np.full((2, len(sd)), np.nan)
@@ -124,22 +142,24 @@ class WeightedSample:
         )
         return np.stack([sd, error, ess, k_hat, squares.sum(1) ** 2 / np.einsum("ij,ij->i", squares, squares), mean])
 
-    def _most_effective_draws(self, name: str) -> np.ndarray | None:
+    def most_effective_draws(self, name: str) -> np.ndarray | None:
         """Particles that share an ancestor share its values, so these are worth no more than the ancestors."""
         assert self.draws is not None
         counts, variable = self.group("effective_draws"), self.draws[name]
         if name not in counts:
             return None
         own = [dim for dim in variable.dims if dim not in self.dims]
-        picks = {dim: variable[dim] for dim in counts[name].dims if dim != "chain"}
+        picks = {dim: variable[dim].values for dim in counts[name].dims if dim != "chain"}
         by_run = counts[name].sel(picks).transpose("chain", *own).values.reshape(self.shares.size, -1)
         has_weight = self.shares > 0
         return 1 / (self.shares[has_weight] ** 2 @ (1 / by_run[has_weight]))
 
     def _within_runs(self, labels: xr.DataArray) -> Partition:
         weights = self.source.weights
-        own = self._per_draw(labels.sel(chain=weights["chain"], draw=weights["draw"])).astype(np.int64)
+        chain = weights["chain"] if "chain" in weights.coords else labels["chain"][0]
+        picked = labels.sel(chain=chain.variable, draw=weights["draw"].variable)
+        own = self._per_draw(picked)[self._alive].astype(np.int64)
         return Partition.by(self.runs * (own.max() + 1) + own, self.w)
 
     def _per_draw(self, values: xr.DataArray) -> np.ndarray:
-        return values.broadcast_like(self.source.weights).transpose(*self.dims, ...).values.ravel()[self._alive]
+        return values.variable.set_dims(dict(self.source.weights.sizes)).transpose(*self.dims, ...).values.ravel()

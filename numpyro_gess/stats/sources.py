@@ -2,59 +2,75 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from numpyro_gess._common import warn
 from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.measures.inputs import as_real_array, log_of_linear
-from numpyro_gess.stats import arviz_compat
-from numpyro_gess.stats.foreign import LINEAR_NAMES, LOG_NAMES, foreign_weights
-from numpyro_gess.stats.groups import SCHEMA, is_result, result_groups
+from numpyro_gess.stats import arviz_compat, naming
+from numpyro_gess.stats.foreign import held_in
+from numpyro_gess.stats.groups import ROOT, SCHEMA, is_result, result_groups
+from numpyro_gess.stats.held import Held
 from numpyro_gess.stats.upgrade import upgraded
 
 SampleDims = str | Sequence[Hashable] | None
 
 _WEIGHT_GROUPS = ("weighted_posterior", "sample_stats", "particle_diagnostics")
-_ROOT = "/"
+_SIGNS_OF_ARVIZ = {"arviz_version", "creation_library", "inference_library"}
 
 
 class Source(NamedTuple):
-    """Labelled weights, the group that held them, and all groups of their container."""
+    """Labelled weights, the group that held them, and all groups of their container.
+
+    ``log`` is None if nothing settles it; they are then taken as logs.
+    """
 
     weights: xr.DataArray
-    log: bool
+    log: bool | None
     group: str
     groups: dict[str, xr.Dataset]
+
+    @classmethod
+    def of(cls, held: Held) -> Source:
+        weights, groups = held.labelled()
+        return cls(weights, held.log, ROOT, groups)
 
     def draws(self) -> xr.Dataset:
         if not self.groups:
             raise ValueError("weights alone cannot be summarised; add the draws with from_samples")
         if self.group == "particle_diagnostics":
             raise ValueError("smcx's posterior is already resampled, so these weights are not its own; use az.summary")
-        own = self.group in ("weighted_posterior", "posterior", "prior", _ROOT)
+        own = self.group in ("weighted_posterior", "posterior", "prior", ROOT)
         home = self.group if own else "prior" if self.group.endswith("_prior") else "posterior"
         if home not in self.groups:
             raise ValueError(f"found weights in {self.group!r}, but no {home!r} group with their draws")
-        return self.groups[home].drop_vars([self.weights.name] if own else [])
-
-    def aligned_draws(self, draws: xr.Dataset | None = None) -> xr.Dataset:
-        draws = self.draws() if draws is None else draws
+        if misfits := self.groups[home].attrs.get("misfits"):
+            raise ValueError(f"{misfits} do not have one entry for each of the {self.weights.size} weights")
+        draws = self.groups[home].drop_vars([self.weights.name] if own else [], errors="ignore")
         try:
             xr.align(draws, self.weights, join="exact", copy=False)
         except ValueError as error:
             raise ValueError(f"the weights and the draws do not have the same coordinates: {error}") from None
         return draws
 
+    def log_weights(self) -> xr.DataArray:
+        """The checked weights as float64 logs, in their own scale."""
+        values = np.asarray(as_real_array(self.weights.values)[0])
+        array_gess(values.ravel(), log=self.log)
+        with np.errstate(divide="ignore"):
+            return self.weights.copy(data=np.log(values) if self.log is False else values)
+
     def log_vector(self, dims: Sequence[Hashable]) -> np.ndarray:
-        """The checked log-weights as one float64 vector, in the order of ``dims``."""
+        """The checked log-weights, up to a constant, as one float64 vector in the order of ``dims``."""
         if extra := [dim for dim in self.weights.dims if dim not in dims and self.weights.sizes[dim] > 1]:
-            raise ValueError(f"the weights also vary over {extra}; select one set, or add these to sample_dims")
+            raise ValueError(f"the weights also vary over {extra}; select with coords=, or add them to sample_dims=")
         values = as_real_array(self.weights.transpose(*dims, ...).values)[0].ravel()
         array_gess(values, log=self.log)
-        return np.asarray(values if self.log else log_of_linear(values))
+        return np.asarray(log_of_linear(values) if self.log is False else values)
 
 
 def groups_of(data: Any) -> dict[str, xr.Dataset] | None:
@@ -62,9 +78,10 @@ def groups_of(data: Any) -> dict[str, xr.Dataset] | None:
     if is_result(data):
         return upgraded(result_groups(data))
     if isinstance(data, xr.Dataset):
-        groups = {_ROOT: data}
+        groups = {ROOT: data}
     elif isinstance(data, xr.DataTree):
-        groups = {name: node.to_dataset() for name, node in data.children.items()} or {_ROOT: data.to_dataset()}
+        groups = {name: node.to_dataset() for name, node in data.children.items()}
+        groups |= {ROOT: data.to_dataset()} if data.data_vars or not groups else {}
     elif type(data).__name__ == "InferenceData":
         groups = {name: data[name] for name in data.groups()}
     else:
@@ -75,36 +92,73 @@ def groups_of(data: Any) -> dict[str, xr.Dataset] | None:
     return upgraded(groups)
 
 
-def find(data: Any, group: str | None, var_name: str | None, log: bool) -> Source | tuple[Any, bool]:
-    """A ``Source`` if the weights in ``data`` are labelled, else the bare array and whether it holds logs."""
-    groups = groups_of(data)
-    if groups is None:
-        if group is not None:
-            raise ValueError(f"group={group!r} needs an InferenceData or a DataTree, got {type(data).__name__}")
-        values, log = foreign_weights(data, var_name, log)
-        return Source(values, log, _ROOT, {}) if isinstance(values, xr.DataArray) else (values, log)
-    if group == "log_likelihood":
+def find(
+    data: Any, group: str | None, var_name: str | None, log: bool | None, sites: Collection[str] = ()
+) -> Source | Held:
+    """The one reader: a ``Source`` if the weights are labelled. The ``sites`` of a model are never the weights."""
+    log = None if log is None else bool(log)
+    if (groups := groups_of(data)) is not None:
+        return in_groups(groups, group, var_name, log, sites)
+    if group is not None:
+        raise ValueError(f"group={group!r} needs an InferenceData or a DataTree, got {type(data).__name__}")
+    if isinstance(data, xr.DataArray):
+        if var_name not in (None, data.name):
+            raise ValueError(f"var_name={var_name!r} is not the name of this DataArray, {data.name!r}")
+        return Source(data, naming.is_log_array(data, log), ROOT, {})
+    held = held_in(data, var_name, log, sites)
+    if not isinstance(held.weights, xr.DataArray):
+        return held
+    draws = {name: x for name, x in held.draws.items() if isinstance(x, xr.DataArray)}
+    is_whole = draws and len(draws) == len(held.draws)
+    return Source(held.weights.rename("_weights"), held.log, ROOT, {ROOT: xr.Dataset(draws)} if is_whole else {})
+
+
+def find_labelled(
+    data: Any, group: str | None, var_name: str | None, log: bool | None, sites: Collection[str] = ()
+) -> Source:
+    found = find(data, group, var_name, log, sites)
+    return Source.of(found) if isinstance(found, Held) else found
+
+
+def in_groups(
+    groups: dict[str, xr.Dataset],
+    group: str | None,
+    var_name: str | None,
+    log: bool | None,
+    sites: Collection[str] = (),
+) -> Source:
+    if group in ("log_likelihood", "weighted_log_likelihood"):
         raise ValueError("log-likelihoods are not log-weights; for leave-one-out weights use loo_gess")
-    searched = [group] if group else [*_WEIGHT_GROUPS, _ROOT, *(["posterior"] if var_name else [])]
+    searched = [group] if group else [*_WEIGHT_GROUPS, ROOT, *(["posterior"] if var_name else [])]
     for name in filter(groups.__contains__, searched):
         dataset = groups[name]
-        known = (dataset.attrs.get("log_weights_name"), *LOG_NAMES, *LINEAR_NAMES)
-        for variable in [var_name] if var_name else known:
-            if variable in dataset.data_vars:
-                return Source(dataset[variable], log and variable not in LINEAR_NAMES, name, groups)
-    raise ValueError(_no_weights(groups, group, var_name))
+        variable = var_name or _weights_in(dataset, name, sites)
+        if variable in dataset.data_vars:
+            is_ours = variable == dataset.attrs.get("log_weights_name")
+            return Source(
+                dataset[variable], log is not False if is_ours else naming.is_log(variable, log), name, groups
+            )
+    raise naming.NoWeightsError(_no_weights(groups, group, var_name))
 
 
-def find_labelled(data: Any, group: str | None, var_name: str | None, log: bool) -> Source:
-    """As ``find``, with a bare vector labelled as draws."""
-    found = find(data, group, var_name, log)
-    if isinstance(found, Source):
-        return found
-    values, log = found
-    if np.ndim(values) != 1:
-        raise ValueError(f"expected one vector of weights, got shape {np.shape(values)}; select a row")
-    vector = values.compressed() if isinstance(values, np.ma.MaskedArray) else np.asarray(values)
-    return Source(xr.DataArray(vector, dims="draw"), log, _ROOT, {})
+def _weights_in(dataset: xr.Dataset, group: str, sites: Collection[str]) -> Hashable | None:
+    if (own := dataset.attrs.get("log_weights_name")) is not None:
+        return own
+    name = naming.weights_among(name for name in dataset.data_vars if name not in sites)
+    if name is None or group in _WEIGHT_GROUPS:
+        return name
+    if "gess_schema" in dataset.attrs:  # every variable there is a model's
+        return None
+    if naming.is_log(name, None):
+        return name
+    values = dataset[name]
+    others = [dim for dim in values.dims if dim not in ("chain", "draw", "sample") and values.sizes[dim] > 1]
+    is_vector = bool(others) and bool({"draw", "sample"} & set(values.dims))
+    if is_vector and not values.chunks and np.allclose(values.sum(others[-1:]), 1):  # a mixture's
+        return None
+    if is_vector or group != ROOT or _SIGNS_OF_ARVIZ & dataset.attrs.keys():
+        warn(f"{name!r} is read as the draws' weights, but may be a model's parameter; confirm it with var_name=")
+    return name
 
 
 def sample_dims_of(array: xr.DataArray, sample_dims: SampleDims) -> tuple[Hashable, ...]:
@@ -130,5 +184,10 @@ def _no_weights(groups: dict[str, xr.Dataset], group: str | None, var_name: str 
     contents = "; ".join(f"{name}: {', '.join(map(str, dataset.data_vars))}" for name, dataset in groups.items())
     if {"beta", "log_marginal_likelihood"} <= set(groups.get("sample_stats", ())) and not var_name:
         return f"PyMC's sample_smc returns draws that are already resampled, so they carry no weights ({contents})"
+    if not var_name and any("gess_schema" in x.attrs for name, x in groups.items() if group in (None, name)):
+        return (
+            "found no weights: to_arviz() keeps them in weighted_posterior, and its posterior is resampled. Pass the "
+            f"whole container, or az.extract(data, group='weighted_posterior') with its weights. There is {contents}"
+        )
     wanted = f"no weights{f' named {var_name!r}' if var_name else ''}{f' in group {group!r}' if group else ''}"
     return f"found {wanted}; say where they are with group= and var_name=. There is {contents or 'nothing'}"

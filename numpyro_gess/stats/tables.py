@@ -13,12 +13,15 @@ from numpyro_gess.measures.base import MeasureLike
 from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.measures.registry import DEFAULT_MEASURES, resolve_many
 from numpyro_gess.stats import arviz_compat, weighted
+from numpyro_gess.stats.naming import log_follows_name
+from numpyro_gess.stats.reading import read_sample
 from numpyro_gess.stats.rounding import rounded
 from numpyro_gess.stats.sample import WeightedSample
 from numpyro_gess.stats.selection import row_blocks, row_labels, select_variables
-from numpyro_gess.stats.sources import SampleDims, find_labelled, sample_dims_of
+from numpyro_gess.stats.sources import SampleDims, find_labelled
 
 
+@log_follows_name
 def summary(
     data: Any,
     var_names: str | Iterable[str] | None = None,
@@ -33,7 +36,8 @@ def summary(
     kind: str = "all",
     group: str | None = None,
     var_name: str | None = None,
-    log: bool = True,
+    log: bool | None = True,
+    nan_policy: str = "raise",
 ) -> pd.DataFrame:
     """A table like ``az.summary``, with its selection arguments, row labels and rcParams, but weighted.
 
@@ -43,15 +47,20 @@ def summary(
 
     For independent draws ``mcse_mean`` is sqrt(sum w^2 (h - m)^2), and ``ess_mean`` is sum w (h - m)^2 over its
     square (NaN for a constant). Where draws are relatives, copies or steps of a chain, the sum runs over groups
-    of them, and ``ess_mean`` is (sd / mcse_mean)^2. Draws of zero weight have no effect. ``group``, ``var_name``
-    and ``log`` locate the weights, as in :func:`gess`; ``round_to="none"`` keeps all digits.
+    of them, and ``ess_mean`` is (sd / mcse_mean)^2. Draws of zero weight have no effect.
+
+    ``data`` is whatever holds draws with weights: a result, a container, a dict, a DataFrame or another sampler's
+    output. ``group``, ``var_name`` and ``log`` locate the weights, as in :func:`gess`. ``nan_policy="omit"`` leaves
+    out draws of NaN weight, and ``round_to="none"`` keeps all digits.
 
     >>> from numpyro_gess import from_samples
     >>> table = summary(from_samples({"x": [0, 1]}, np.log([0.9, 0.1])), round_to=2, measures="kish")
     >>> table.loc["x", ["mean", "gess_kish"]].tolist()
     [0.1, 1.22]
     """
-    sample = read_sample(data, coords=coords, sample_dims=sample_dims, group=group, var_name=var_name, log=log)
+    sample = read_sample(
+        data, coords=coords, sample_dims=sample_dims, group=group, var_name=var_name, log=log, nan_policy=nan_policy
+    )
     table = tabulate(sample, var_names, filter_vars, ci_prob, ci_kind, kind)
     if kind != "stats":
         sizes = array_gess(sample.log_weights, resolve_many(measures))
@@ -94,28 +103,6 @@ def tabulate(
     return pd.DataFrame(np.vstack(blocks), labels, columns)
 
 
-def read_sample(
-    data: Any,
-    *,
-    coords: Mapping[str, Any] | None = None,
-    sample_dims: SampleDims = None,
-    group: str | None = None,
-    var_name: str | None = None,
-    log: bool = True,
-) -> WeightedSample:
-    source, coords = find_labelled(data, group, var_name, log), coords or {}
-    dims = sample_dims_of(source.weights, sample_dims)
-    draws, weights = source.draws(), source.weights
-    if unknown := [name for name in coords if name not in {*draws.dims, *draws.coords, *weights.dims}]:
-        raise KeyError(f"coords {unknown} are not among the dimensions {list(draws.dims)}")
-    # One chain stays a dimension of length one.
-    picks = {name: [pick] if name in dims and np.isscalar(pick) else pick for name, pick in coords.items()}
-    draws = draws.sel({name: pick for name, pick in picks.items() if name in {*draws.dims, *draws.coords}})
-    weights = weights.sel({name: pick for name, pick in picks.items() if name in {*weights.dims, *weights.coords}})
-    source = source._replace(weights=weights)
-    return WeightedSample(source, dims, source.aligned_draws(draws))
-
-
 def summary_columns(data: Any, var_names: str | Iterable[str] | None = None, **options: Any) -> pd.DataFrame:
     """:func:`summary` with column names that ArviZ does not use, for ``az.summary(data).join(...)``.
 
@@ -142,7 +129,7 @@ def stat_funcs(data: Any, **options: Any) -> dict[str, Callable[[np.ndarray], fl
     0.1
     """
     table = summary_columns(data, **options)
-    source = find_labelled(data, options.get("group"), options.get("var_name"), options.get("log", True))
+    source = find_labelled(data, options.get("group"), options.get("var_name"), options.get("log"))
     dims, originals = ("chain", "draw"), source.draws()
     by_label = dict(zip(table.index, table.to_numpy(), strict=True))
     unknown = np.full(table.shape[1], np.nan)

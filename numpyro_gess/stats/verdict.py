@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +14,11 @@ from numpyro_gess.measures.base import MeasureLike
 from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.measures.registry import DEFAULT_MEASURES, resolve_many
 from numpyro_gess.stats import runs, tails
+from numpyro_gess.stats.naming import log_follows_name
+from numpyro_gess.stats.reading import read_sample
 from numpyro_gess.stats.rules import RULES, Verdict
 from numpyro_gess.stats.sample import WeightedSample
-from numpyro_gess.stats.sources import SampleDims, find_labelled, sample_dims_of
+from numpyro_gess.stats.sources import SampleDims
 
 _HEADLINES = {"reliable": "{} can be trusted", "doubtful": "use {} with caution", "unreliable": "{} cannot be trusted"}
 _BLIND_SPOT = "No check can see mass that no draw has reached."
@@ -58,6 +60,7 @@ class Diagnosis:
         )
 
 
+@log_follows_name
 def diagnose(
     data: Any,
     *,
@@ -65,11 +68,13 @@ def diagnose(
     sample_dims: SampleDims = None,
     group: str | None = None,
     var_name: str | None = None,
-    log: bool = True,
+    log: bool | None = True,
+    coords: Mapping[str, Any] | None = None,
+    nan_policy: str = "raise",
 ) -> Diagnosis:
-    """Judge one set of weighted draws, given as to :func:`gess`: "reliable", "doubtful" or "unreliable".
+    """Judge one set of weighted draws, given as to :func:`summary`: "reliable", "doubtful" or "unreliable".
 
-    The verdict covers all that ``data`` holds. Weights are judged by Pareto k-hat, whose limit is
+    The verdict covers all that ``data`` holds, if only weights. They are judged by Pareto k-hat, whose limit is
     min(1 - 1 / log10(N), 0.7), and by their G-ESS; each variable by ``ess_mean`` and ``pareto_k_mean``; the
     evidence by its error; a run of SMC by its history and its moves. ``problems`` says which claim fails, and
     ``advice`` what to try. No rule sees mass that no draw has reached.
@@ -81,12 +86,8 @@ def diagnose(
     Verdict: the weights cannot be trusted. The weights are worth about 3 draws.
     Try more draws; or a proposal with heavier tails or a closer fit.
     """
-    source = find_labelled(data, group, var_name, log)
-    try:
-        draws = source.aligned_draws()
-    except ValueError:  # weights alone are judged too
-        draws = None
-    return judge(WeightedSample(source, sample_dims_of(source.weights, sample_dims), draws), measures)
+    where: dict[str, Any] = {"coords": coords, "sample_dims": sample_dims, "group": group, "var_name": var_name}
+    return judge(read_sample(data, **where, log=log, nan_policy=nan_policy, needs_draws=False), measures)
 
 
 def judge(sample: WeightedSample, measures: MeasureLike | Iterable[MeasureLike]) -> Diagnosis:

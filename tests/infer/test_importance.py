@@ -177,7 +177,7 @@ def test_reweighting_a_fit_to_another_prior_and_more_data():
     ("draws", "target", "message"),
     [
         ({"z": np.zeros(3)}, normal, "no value for the latent site 'x'"),
-        ({"x": np.zeros((2, 3))}, normal, "'x' has shape"),
+        ({"x": np.zeros((2, 3, 4))}, normal, "'x' has shape"),
         ({"x": np.zeros(3), "z": np.zeros(4)}, normal, "first axis"),
         ({"x": np.zeros(3)}, lambda: None, "same latents"),
         ({"x": np.array([0, np.nan])}, normal, "under source"),

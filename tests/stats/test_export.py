@@ -69,7 +69,7 @@ def test_names_and_coordinates(tmp_path):
     data = result.to_arviz(coords={"side": ["l", "r"]}, dims={"a/b": ["side"]})
     data.to_netcdf(str(tmp_path / "names.nc"))
     assert list(ng.summary(data).index) == ["a.b[l]", "a.b[r]"]
-    data.attrs["gess_schema"] = 2
+    data.attrs["gess_schema"] = 3
     with pytest.raises(ValueError, match="upgrade"):
         ng.gess(data)
     with pytest.raises(ValueError, match="must start with"):
@@ -88,3 +88,35 @@ def test_bad_files_give_one_line(fault, message, tmp_path, capsys):
     assert main(["summary", str(path)]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_the_command_reads_three_formats_and_takes_its_own_advice(tmp_path, capsys):
+    x = np.random.default_rng(0).gamma(3, size=400)
+    w = np.stack([np.exp(-x), np.exp(-2 * x)])
+    w[:, 0] = np.nan
+    dataset = xr.Dataset({"x": ("i", x), "label": ("i", ["a"] * 400), "w": (("beta", "i"), w)}, {"beta": [1, 2]})
+    dataset.to_netcdf(tmp_path / "3.nc", engine="scipy")
+    dataset.to_netcdf(tmp_path / "4.nc", engine="h5netcdf")
+    dataset.to_zarr(tmp_path / "store", zarr_format=2)
+    expected = ng.from_samples({"x": x[1:]}, -2 * x[1:])
+    table = ng.stats.report.as_text(expected).split("\n\n")[1]
+    for name in ("3.nc", "4.nc", "store"):
+        command = ["summary", str(tmp_path / name)]
+        for advice in ("--var-name w", "--sample-dims i", "--coords beta=2", "--nan-policy omit", "--var-names ~label"):
+            assert main(command) == 1 and advice.split()[0] in capsys.readouterr().err
+            command += advice.split()
+        assert main(command) == 0 and "--no-log" in capsys.readouterr().err
+        assert main([*command, "--no-log"]) == 0 and capsys.readouterr().out.endswith(f"{table}\n")
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_a_container_in_zarr(tmp_path, capsys):
+    result = RESULTS["external"]()
+    data = result.to_arviz()
+    (data.to_datatree() if arviz_compat.is_legacy() else data).to_zarr(tmp_path / "store")
+    result.print_summary()
+    printed = capsys.readouterr().out
+    assert main(["summary", str(tmp_path / "store")]) == 0
+    assert sorted(capsys.readouterr().out.splitlines()) == sorted(printed.splitlines())  # zarr keeps no order
+    assert main(["summary", str(tmp_path)]) == 1 and "no zarr store" in capsys.readouterr().err

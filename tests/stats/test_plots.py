@@ -49,3 +49,21 @@ def test_labels_stay_text(ax):
     with rc_context({"svg.fonttype": "none"}):
         ax.figure.savefig(picture := io.StringIO(), format="svg")
     assert r"_$\nope$ &lt;b&gt;" in picture.getvalue()
+
+
+def test_nearly_equal_weights_look_level(ax):
+    low, high = ng.plot_profile(0.01 * LOG_WEIGHTS, ax=ax).get_ylim()
+    assert low <= 1 and high >= 300
+    assert ng.plot_profile(np.zeros(5000), ax=ax).get_ylim()[1] >= 5000
+
+
+def test_history_of_tempering_shows_its_temperatures(ax):
+    temperatures, level = np.array([0.002, 0.07, 1.0]), np.full(3, 50.0)
+    result = ng.SMCResult(
+        **vars(ng.from_samples(np.arange(100), np.zeros(100))),
+        history=ng.History(level, level > 0, -level, level, temperatures),
+        **{"lineage": np.arange(100), "failed_step": -1, "num_steps": 3, "threshold": 0.5},
+    )
+    ng.plot_history(result, ax=ax)
+    np.testing.assert_array_equal(ax.figure.axes[1].lines[0].get_ydata(), temperatures)
+    assert "temperature" in [text.get_text() for text in ax.get_legend().get_texts()]

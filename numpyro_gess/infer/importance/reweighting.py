@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.infer import MCMC
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream, as_key
 from numpyro_gess.infer.model import guide_checks, missing, rounding, unseen
+from numpyro_gess.infer.model.earlier_draws import Earlier
 from numpyro_gess.infer.model.given_draws import AtDraws
-from numpyro_gess.infer.model.site_record import Program, total
+from numpyro_gess.infer.model.site_record import total
+from numpyro_gess.infer.model.survey import Survey
 from numpyro_gess.infer.model.traced import any_index, one_row, trace
 from numpyro_gess.infer.model.weight_terms import weight_terms
-from numpyro_gess.infer.results import Result, draws_of
+from numpyro_gess.infer.results import Result
 from numpyro_gess.infer.runtime import failures
 from numpyro_gess.infer.runtime.compiled import has_tracers
 from numpyro_gess.infer.runtime.harness import raise_alerts
@@ -41,14 +43,17 @@ class _Ratio(NamedTuple):
     alerts: dict[str, Array]
 
 
-def reweight(samples: MCMC | Mapping[str, Array], source: Callable[[], Any], target: Callable[[], Any]) -> Result:
+def reweight(samples: Any, source: Callable[[], Any], target: Callable[[], Any]) -> Result:
     """Weigh draws from the posterior of ``source`` to that of ``target``: w = p_target / p_source.
 
     It answers "can I reuse this fit for another prior, or for more data?". ``samples`` is a fitted
-    ``MCMC`` or a dict of arrays ``(N, ...)``. Both models take no arguments (bind the data with
-    ``functools.partial``) and must have the same latents. Discrete latents that the draws lack are
-    summed out, and drawn under ``target``, where deterministic sites are recomputed too. The result's
-    ``log_evidence`` is the log of the ratio of evidences, target over source.
+    ``MCMC``; a dict of arrays ``(N, ...)`` or ``(chains, N, ...)``; an ArviZ container; or a result, or anything else
+    that :func:`summary` takes, whose weights then multiply w. Chains and runs are pooled.
+
+    Both models take no arguments (bind the data with ``functools.partial``) and must have the same latents. Discrete
+    latents that the draws lack are summed out, and drawn under ``target``, where deterministic sites are recomputed
+    too. The result's ``log_evidence`` is that of ``samples`` (0 if they carry none) plus the log of the ratio of
+    evidences, target over source.
 
     >>> import numpyro, numpyro.distributions as dist
     >>> def model(b):
@@ -58,12 +63,15 @@ def reweight(samples: MCMC | Mapping[str, Array], source: Callable[[], Any], tar
     >>> [round(weight, 3) for weight in jnp.exp(result.log_weights).tolist()]
     [1.6, 0.8]
     """
-    draws = draws_of(samples)
-    before, after = (AtDraws(Program(model, (), {}, {}), one_row(draws)) for model in (source, target))
+    earlier = Earlier.read(samples, source)
+    programs = Survey.of(source, "source").program, Survey.of(target, "target").program
+    draws = {name: x for name, x in earlier.draws.items() if hasattr(x, "shape")}  # no latent is a pytree
+    before, after = (AtDraws(program, one_row(draws)) for program in programs)
     _check_latents(before, after)
     weigh = trace(partial(_weigh, before, after), any_index(), one_row(draws))
     continuous = [draws[name] for name, site in before.latents.items() if not site.is_discrete]
-    result, ratios, terms = jax.jit(partial(_weigh_all, weigh))(draws, continuous)
+    result, ratios, terms = jax.jit(partial(_weigh_all, weigh))(draws, earlier.log_weights, continuous)
+    result = _carried_on(earlier, result)
     if not has_tracers(result.log_evidence):
         if ratios.is_noisy.any():
             why = "and the draws hold no values for them; make them latent sites of both models"
@@ -96,24 +104,24 @@ def _weigh(before: AtDraws, after: AtDraws, index: Array, draw: dict[str, Array]
 
 
 def _weigh_all(
-    weigh: Callable[..., Any], draws: dict[str, Array], continuous: list[Array]
+    weigh: Callable[..., Any], draws: dict[str, Array], own_log_weights: Array, continuous: list[Array]
 ) -> tuple[Result, _Ratio, Any]:
     n = len(next(iter(draws.values())))
     ratios = jax.lax.map(lambda row: weigh(*row)[0], (jnp.arange(n), draws), batch_size=min(_BATCH_SIZE, n))
+    # A draw of zero weight may hold anything.
+    is_alive = own_log_weights > -np.inf
+    terms, densities = jax.tree.map(lambda x: jnp.where(is_alive, x, 0), (ratios.terms, ratios.densities))
+    ratios = ratios._replace(terms=terms, densities=densities, is_noisy=ratios.is_noisy & is_alive)
     first = weigh(0, jax.tree.map(lambda leaf: leaf[0], draws))[1]
     terms = missing.unless_computed(missing.unless_computed(ratios.terms, ratios.num_gaps[0]), ratios.num_gaps[1])
-    log_weights = jnp.where(ratios.is_noisy.any(), np.nan, jnp.broadcast_to(total(terms), (n,)))
+    log_weights = jnp.where(ratios.is_noisy.any(), np.nan, own_log_weights + total(terms))
     copies = genealogy.copies_of(jnp.hstack([jnp.zeros((n, 0)), *(x.reshape(n, -1) for x in continuous)]))
-    gains = jax.nn.softmax(log_weights) - 1 / n
-    variance = jnp.maximum(genealogy.grouped_variance(gains, copies[None], 2), errors.of_chain(gains))
     result = Result(
         samples=ratios.values,
         log_weights=log_weights,
         log_evidence=jax.nn.logsumexp(log_weights) - math.log(n),
-        log_evidence_se=jnp.sqrt(variance),
         observed=first.observed,
         method="reweight",
-        dependence="serial",
         families=copies[None],
         signals={
             "rounding_error": rounding.at_heaviest(ratios.rounding, log_weights),
@@ -122,6 +130,35 @@ def _weigh_all(
         cures=("TemperedSMC(target).update", "refitting the target model"),
     )
     return result, ratios._replace(values={}, alerts=ratios.alerts | unseen.empty_sites(first.gaps)), terms
+
+
+def _carried_on(earlier: Earlier, result: Result) -> Result:
+    """``result``, which measures a ratio of evidences, with all that the earlier draws bring to it."""
+    assert result.families is not None
+    families = result.families if earlier.families is None else jnp.vstack([result.families, earlier.families])
+    # Where the earlier evidence is the mean of the same weights, the new weights show the whole error.
+    own = jnp.zeros_like(earlier.log_weights) if earlier.evidence_is_mean_weight else earlier.log_weights
+    variance = _variance_of_ratio(result.log_weights, own, families, earlier.dependence == "serial")
+    verdict = {} if earlier.is_doubtful is None else {"doubtful_start": jnp.asarray(earlier.is_doubtful)}
+    return replace(
+        result,
+        log_weights=result.log_weights + earlier.log_evidence,
+        log_evidence=result.log_evidence + earlier.log_evidence,
+        log_evidence_se=jnp.sqrt(variance + (0 if earlier.evidence_is_mean_weight else earlier.log_evidence_se**2)),
+        dependence=earlier.dependence,
+        families=families,
+        effective_draws={name: x for name, x in earlier.effective_draws.items() if name in result.samples},
+        signals=result.signals | verdict,
+    )
+
+
+@partial(jax.jit, static_argnums=3)
+def _variance_of_ratio(log_weights: Array, own_log_weights: Array, families: Array, is_chain: bool) -> Array:
+    gains = jax.nn.softmax(log_weights) - jax.nn.softmax(own_log_weights)
+    within = jnp.maximum(
+        genealogy.grouped_variance(gains, families[:1], 2), genealogy.grouped_variance(gains, families)
+    )
+    return jnp.maximum(within, errors.of_chain(gains)) if is_chain else within
 
 
 def _check_latents(before: AtDraws, after: AtDraws) -> None:

@@ -10,17 +10,17 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.infer import MCMC
 
 from numpyro_gess._common import Array
 from numpyro_gess.infer.model import unseen
+from numpyro_gess.infer.model.earlier_draws import Earlier
 from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.model.unconstrained import LatentGaps
-from numpyro_gess.infer.results import Result, SMCResult
+from numpyro_gess.infer.results import SMCResult
 from numpyro_gess.infer.runtime import failures, memory, progress
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 from numpyro_gess.infer.tempering import paths
-from numpyro_gess.infer.tempering.earlier import Earlier
+from numpyro_gess.infer.tempering.earlier import continued
 from numpyro_gess.infer.tempering.one_run import Run
 from numpyro_gess.infer.tempering.stages import Stages
 from numpyro_gess.smc import moves
@@ -105,7 +105,7 @@ class TemperedSMC(Sampler):
 
     def update(
         self,
-        earlier: Result | MCMC | Mapping[str, Array],
+        earlier: Any,
         source: Callable[[], Any],
         key: Array,
         /,
@@ -114,7 +114,7 @@ class TemperedSMC(Sampler):
     ) -> SMCResult:
         """Temper from the posterior of ``source`` to that of the model, for more data or another prior.
 
-        ``earlier`` holds draws from the first: a result, a fitted ``MCMC`` or a dict of arrays ``(M, ...)``.
+        ``earlier`` holds draws from the first, in any form that :func:`reweight` takes.
         ``source`` is its model with the data bound, and ``model_args`` hold all the data, old and new. Latents
         that only the model has start from their prior; the others must keep their shape. The log-evidence is that
         of ``earlier`` (0 for draws that carry none) plus the log of the ratio of the two models' evidences. A mode
@@ -131,8 +131,8 @@ class TemperedSMC(Sampler):
         """
         if not callable(source):
             raise TypeError(f"source must be a model with its data bound, such as partial(model, data); got {source!r}")
-        start = Earlier.read(earlier)
-        return start.continued_by(self._run(key, model_args, model_kwargs, start, source))
+        start = Earlier.read(earlier, source)
+        return continued(start, self._run(key, model_args, model_kwargs, start, source))
 
     def _run(self, key: Array, args: tuple, kwargs: dict, earlier: Earlier | None, source: Any = None) -> SMCResult:
         inputs = as_pytree(self.criterion), earlier and (earlier.draws, earlier.log_weights)

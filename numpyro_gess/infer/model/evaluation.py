@@ -1,0 +1,143 @@
+"""A model at a result's draws: all that ``to_arviz(model=...)`` adds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from numpyro_gess._common import Array, warn
+from numpyro_gess.draws.counters import Stream
+from numpyro_gess.infer.model import unseen
+from numpyro_gess.infer.model.given_draws import AtDraws
+from numpyro_gess.infer.model.pointwise import Replicator, Scorer
+from numpyro_gess.infer.model.site_record import Program, Scope
+from numpyro_gess.infer.model.survey import Survey
+from numpyro_gess.infer.results import FilterResult, Result
+from numpyro_gess.stats.model_groups import Evaluation
+
+_BATCH_SIZE = 256
+_FEWEST_DRAWS, _MOST_VALUES = 1000, 2**24  # of a series, for a filter that was spared its paths
+_FEW = 4
+
+
+def evaluate(result: Result, model: Callable[[], Any], chosen: np.ndarray, key: Array) -> Evaluation:
+    """``chosen`` (chains, draws) indexes the pooled draws, and makes the resampled posterior of them."""
+    survey = Survey.of(model, "model")
+    if survey.unset_params:
+        warn(
+            f"{survey.unset_params} take their initial values; for fitted ones pass handlers.substitute(model, params)"
+        )
+    program, (posterior_key, prior_key, other_key) = survey.program, jax.random.split(key, 3)
+    is_filter = isinstance(result, FilterResult)
+    lost = result.filtered_mean.keys() if isinstance(result, FilterResult) and not result.has_paths else set()
+    axes = np.ndim(result.log_weights)
+    draws = {
+        name: np.reshape(x, (-1, *x.shape[axes:]))
+        for name, x in result.samples.items()
+        if name in survey.latents and name not in lost
+    }
+    if survey.latents.keys() - draws.keys() - lost:  # discrete ones can be drawn given the rest
+        at_draws = AtDraws(program, {name: x[0] for name, x in draws.items()})
+        whole = _each(lambda i, draw: at_draws.values(draw, Stream(other_key, i)), chosen.size, draws)
+        draws = {name: whole[name] for name in survey.latents}
+    resampled = {name: x[chosen.ravel()] for name, x in draws.items()}
+    few = {name: x[np.linspace(0, chosen.size - 1, _FEW).astype(int)] for name, x in resampled.items()}
+    first, is_noisy = _first_look(program, other_key, few, result.observed)
+
+    groups: dict[str, dict[str, np.ndarray]] = {}
+    if not lost:
+        groups["posterior_predictive"] = _each(partial(_replicated, program, posterior_key), chosen.size, resampled)[1]
+    if is_noisy and not is_filter:
+        warn(
+            "the model's density depends on missing values or hidden noise that the draws do not hold, so there is no "
+            "log_likelihood or log_prior; make them latent sites"
+        )
+    elif not is_filter:
+        scores = _each(partial(_scores, program), chosen.size, draws)
+        first = first._replace(present={name: x[chosen.ravel()].any(0) for name, x in scores.pop("present").items()})
+        groups |= {kind: {name: x[chosen.ravel()] for name, x in sites.items()} for kind, sites in scores.items()}
+        if np.min(result.log_weights) < np.max(result.log_weights):
+            groups["weighted_log_likelihood"] = scores["log_likelihood"]
+
+    chains, count = chosen.shape
+    if isinstance(result, FilterResult) and lost:
+        count = min(count, max(_FEWEST_DRAWS, _MOST_VALUES // result.history.gess.size))
+    if improper := [name for name, site in survey.latents.items() if site.is_improper]:
+        warn(f"{improper} have improper priors, so there is no prior or prior_predictive group")
+    else:
+        groups["prior"], groups["prior_predictive"] = _each(
+            partial(_replicated, program, prior_key), chains * count, {}
+        )
+    by_chain = jax.tree.map(lambda x: x.reshape(chains, len(x) // chains, *x.shape[1:]), groups)
+    return first._replace(groups={name: sites for name, sites in by_chain.items() if sites}, num_draws=count)
+
+
+def _each(fn: Callable[[Array, Any], Any], count: int, draws: Mapping[str, np.ndarray]) -> Any:
+    """``fn(index, draw)`` for every draw, with only a batch of the model's temporaries alive at a time."""
+    size, batched, whole = min(count, _BATCH_SIZE), jax.jit(jax.vmap(fn)), None
+    for start in range(0, count, size):
+        index = np.arange(size) + min(start, count - size)  # the last batch overlaps, and so keeps its shape
+        part = batched(index, {name: x[index] for name, x in draws.items()})
+        if whole is None:
+            whole = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), part)
+        for target, values in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+            target[index] = values
+    return whole
+
+
+def _replicated(program: Program, key: Array, index: Array, draw: dict[str, Array]) -> tuple[Any, Any]:
+    reader = Replicator(program, Scope(Stream(key, index), draw))
+    return reader.run().values, reader.kept("replica")
+
+
+def _scores(program: Program, index: Array, draw: dict[str, Array]) -> dict[str, dict[str, Array]]:
+    reader = Scorer(program, Scope(None, draw))
+    reader.run()
+    return {kind: reader.kept(kind) for kind in ("log_likelihood", "log_prior", "present")}
+
+
+def _first_look(
+    program: Program, key: Array, few: dict[str, np.ndarray], observed: Mapping[str, Any]
+) -> tuple[Evaluation, bool]:
+    """What a few draws show of the model: its axes and data, and whether they settle its density."""
+    readers: list[Scorer] = []
+
+    def look(index: Array, draw: dict[str, Array]) -> Any:
+        def read(stream: Stream) -> Any:
+            readers.append(Scorer(program, Scope(stream, draw)))
+            return readers[-1].run()
+
+        is_noisy = unseen.reaches_density(read, key, index)
+        read(Stream(key, index))
+        return readers[-1].kept("data"), readers[-1].kept("present"), is_noisy
+
+    data, present, is_noisy = _each(look, _FEW, few)
+    if absent := sorted(observed.keys() - data.keys()):
+        raise ValueError(f"the result has data for {absent}, which model does not observe; bind them with partial")
+    for name in observed:
+        is_fixed = np.array_equal(data[name][:-1], data[name][1:], equal_nan=True)  # else the model computes them
+        if is_fixed and not _are_alike(np.asarray(observed[name]), data[name][0]):
+            raise ValueError(f"model observes other data at {name!r} than the result was fitted to")
+    first = Evaluation(
+        observed={name: x[0] for name, x in data.items()},
+        present={name: x.any(0) for name, x in present.items()},
+        dims=readers[-1].dims,
+        series=list(readers[-1].series),
+    )
+    return first, bool(is_noisy.any())
+
+
+def _are_alike(fitted: np.ndarray, given: np.ndarray) -> bool:
+    """``given`` has been broadcast against its distribution, in a scan within each step."""
+    added = given.ndim - fitted.ndim
+    for axis in range(min(fitted.ndim, 1) + 1) if added >= 0 else ():
+        shaped = np.expand_dims(fitted, tuple(range(axis, axis + added))).astype(float)
+        scale = np.max(abs(shaped), where=np.isfinite(shaped), initial=0)
+        fits = all(a in (1, b) for a, b in zip(shaped.shape, given.shape, strict=True))
+        if fits and np.allclose(shaped, given, rtol=0, atol=1e-5 * scale, equal_nan=True):
+            return True
+    return False

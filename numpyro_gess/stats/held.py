@@ -1,0 +1,96 @@
+"""Weights and draws that came without labels, and how they get them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+
+from numpyro_gess.measures.inputs import as_real_array
+from numpyro_gess.stats.groups import DRAW_DIMS, ROOT, as_dataset
+from numpyro_gess.stats.naming import plain
+
+
+class Held(NamedTuple):
+    """``log`` is None if nothing settles it. ``draws`` may include the columns ``chain`` and ``draw``.
+
+    ``has_chains`` says that the rows of a matrix of weights are chains; a filter's are time steps.
+    """
+
+    weights: Any
+    log: bool | None
+    draws: Mapping[Any, Any] = {}
+    has_chains: bool = False
+    dependence: str = "independent"
+    run_stats: Mapping[str, float] = {}
+
+    def labelled(self) -> tuple[xr.DataArray, dict[str, xr.Dataset]]:
+        """The weights, and the groups that go with them. Masked weights are left out."""
+        values = np.asarray(as_real_array(self.weights)[0])
+        if values.ndim != 1 and not (values.ndim == 2 and self.has_chains):
+            raise ValueError(f"expected one vector of weights, got shape {values.shape}; select a row")
+        dims = DRAW_DIMS[-values.ndim :]
+        draws = {str(name): jax.tree.map(np.asarray, x, is_leaf=_is_list) for name, x in self.draws.items()}
+        places = _places(draws) if values.ndim == 1 else {}
+        # A mismatch is refused only when the draws are asked for, since weights alone can be judged and plotted.
+        fitting = {name: x for name, x in draws.items() if _starts_with(x, values.shape)}
+        table = _in_order(as_dataset({**fitting, "_weights": values}, dims, {}), list(fitting))
+        if np.ma.is_masked(self.weights):
+            table = table.assign_coords(_kept=(dims, ~np.ma.getmaskarray(self.weights)))
+        table = _arranged(table, places) if places else table
+        table = only(table, table["_kept"], dims).drop_vars("_kept") if "_kept" in table.coords else table
+        attrs = {"dependence": self.dependence, "misfits": sorted(draws.keys() - fitting.keys())}
+        groups = {ROOT: table.drop_vars("_weights").assign_attrs(attrs)} if draws else {}
+        if self.run_stats:
+            groups["run_stats"] = xr.Dataset({name: ("chain", [x]) for name, x in self.run_stats.items()})
+        return table["_weights"], groups
+
+
+def only(data: Any, kept: xr.DataArray, dims: Any) -> Any:
+    """The draws that ``kept`` marks, along one dimension."""
+    dims = [dim for dim in dims if dim in kept.dims] if "sample" not in kept.dims else ["sample"]
+    places = np.nonzero(kept.transpose(*dims).values)
+    along = "sample" if len(dims) > 1 else dims[0]
+    return data.isel({dim: xr.Variable(along, place) for dim, place in zip(dims, places, strict=True)})
+
+
+def _in_order(table: xr.Dataset, names: list[str]) -> xr.Dataset:
+    """JAX sorts a dict's keys, and a table's columns should keep their order."""
+    places = {name: place for place, name in enumerate(names)}
+    return table[sorted(table.data_vars, key=lambda name: places.get(str(name), len(places)))]
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list) and all(np.ndim(item) == 0 or isinstance(item, list) for item in value[:1])
+
+
+def _starts_with(tree: Any, shape: tuple[int, ...]) -> bool:
+    return all(leaf.shape[: len(shape)] == shape for leaf in jax.tree.leaves(tree))
+
+
+def _places(draws: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Takes the columns that say where a draw is out of ``draws``. R counts ``.iteration`` within a chain."""
+    names = [name for name in draws if plain(name) in DRAW_DIMS or name.lower() == ".iteration"]
+    columns = {plain(name): draws.pop(name) for name in names}
+    if "iteration" in columns:
+        columns["draw"] = columns.pop("iteration")
+    return columns
+
+
+def _arranged(table: xr.Dataset, places: dict[str, np.ndarray]) -> xr.Dataset:
+    """By chain and draw, or along ``sample`` if the chains differ in length."""
+    count = table.sizes["draw"]
+    chains, draws = places.get("chain", np.zeros(count, int)), places.get("draw", np.arange(count))
+    labels, numbers, lengths = np.unique(chains, return_inverse=True, return_counts=True)
+    order = np.lexsort((draws, numbers))
+    if np.any((np.diff(numbers[order]) == 0) & (draws[order][1:] == draws[order][:-1])):
+        raise ValueError("several rows have the same chain and draw; a table of draws needs one row for each")
+    table = table.drop_vars("draw").rename_dims(draw="sample")
+    if np.ptp(lengths):
+        return table.assign_coords(chain=("sample", chains), draw=("sample", draws))
+    grid = table.isel(sample=xr.Variable(DRAW_DIMS, order.reshape(len(labels), -1)))
+    by_chain = draws[order].reshape(len(labels), -1)
+    return grid.assign_coords(chain=labels, draw=by_chain[0] if (by_chain == by_chain[0]).all() else range(lengths[0]))
