@@ -1,5 +1,8 @@
 """Generalised effective sample sizes, importance sampling and SMC for NumPyro and ArviZ."""
 
+# ArviZ 1.x loads NumPyro lazily. Were a submodule imported first, az.from_numpyro would not find its parts.
+import numpyro  # noqa: F401
+
 from numpyro_gess import experiments, measures, smc, stats
 from numpyro_gess.experiments import compare_criteria
 from numpyro_gess.infer.importance.reweighting import reweight

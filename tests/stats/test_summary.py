@@ -102,7 +102,7 @@ def test_k_hat_is_arvizs():
         data = arviz_compat.container({"posterior": log_likelihood, "log_likelihood": log_likelihood}, {})
         with pytest.warns(UserWarning):
             theirs = az.loo(data, pointwise=True, reff=1.0).pareto_k.item()
-    assert exact(ng.from_samples(log_weights, log_weights))["pareto_k"].item() == pytest.approx(theirs)
+    assert exact(ng.from_samples(log_weights, log_weights, log=True))["pareto_k"].item() == pytest.approx(theirs)
     assert theirs > 0.7
 
 
