@@ -20,12 +20,12 @@ def held_in(data: Any, var_name: str | None, log: bool | None, sites: Collection
     """The weights in ``data``, or else ``data`` itself. The ``sites`` of a model are never the weights."""
     if hasattr(data, "get_weighted_samples"):  # NumPyro's NestedSampler
         data = data.get_weighted_samples()
+    if hasattr(data, "elpd_loo") and not hasattr(data, "log_weights"):
+        raise ValueError("ArviZ 0.x keeps no weights in a loo result; call loo_gess on the InferenceData")
     if isinstance(data, pd.Series | pd.DataFrame):
         return frames.in_pandas(data, var_name, log, sites)
     if isinstance(data, Mapping):
         return _in_mapping(data, var_name, log, sites)
-    if hasattr(data, "elpd_loo") and not hasattr(data, "log_weights"):
-        raise ValueError("ArviZ 0.x keeps no weights in a loo result; call loo_gess on the InferenceData")
     is_sequence = isinstance(data, list | tuple) and not hasattr(data, "_fields")
     if not (is_sequence or hasattr(data, "__array__") or type(data) in (range, int, float)):
         return _in_object(data, var_name, log)

@@ -72,6 +72,13 @@ def evaluate(result: Result, model: Callable[[], Any], chosen: np.ndarray, key: 
         groups["prior"], groups["prior_predictive"] = _each(
             partial(_replicated, program, prior_key), chains * count, {}
         )
+    for sites in (groups.get(name, {}) for name in ("posterior_predictive", "prior_predictive")):
+        # ArviZ 0.x would bin whole numbers, and fail on the data's NaN.
+        sites |= {
+            name: x.astype(float)
+            for name, x in sites.items()
+            if x.dtype.kind != "f" and np.isnan(first.observed[name]).any()
+        }
     by_chain = jax.tree.map(lambda x: x.reshape(chains, len(x) // chains, *x.shape[1:]), groups)
     return first._replace(groups={name: sites for name, sites in by_chain.items() if sites}, num_draws=count)
 
