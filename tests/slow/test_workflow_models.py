@@ -78,3 +78,26 @@ def test_gaps_that_the_density_depends_on():
         data = result.to_arviz(model=partial(autoregression, np.array([-3, np.nan, 7])))
     assert not hasattr(data, "log_likelihood") and not hasattr(data, "prior")
     assert_mean(data.posterior_predictive["y"][0], [2, 1, 0.5], max_se=0.03)
+
+
+def test_discrete_latents_that_the_draws_lack():
+    def model():
+        x = numpyro.sample("x", dist.Normal())
+        numpyro.sample("y", dist.Normal(x + 2 * numpyro.sample("z", dist.Bernoulli(0.3))), obs=1.7)
+
+    data = ng.from_samples({"x": np.zeros(2000)}, np.zeros(2000)).to_arviz(model=model)
+    densities = stats.norm([0, 2]).pdf(1.7)
+    is_one = np.isclose(data.log_likelihood["y"].values.ravel(), np.log(densities[1]))
+    assert_mean(is_one, 0.3 * densities[1] / (densities @ [0.7, 0.3]), max_se=0.012)
+
+
+def test_scoped_names_go_out_and_come_back():
+    def model(sd):
+        with numpyro.handlers.scope(prefix="a"), numpyro.plate("n", 2):
+            numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal(0, sd))), obs=np.array([0.4, 2.0]))
+
+    x = np.random.default_rng(0).normal(size=(50, 2))
+    data = ng.from_samples({"a/x": x}, np.zeros(50)).to_arviz(model=partial(model, 1.0))
+    assert data.log_likelihood["a.y"].dims == ("chain", "draw", "a.n")
+    later = ng.reweight(data, partial(model, 1.0), partial(model, 2.0))
+    np.testing.assert_allclose(later.log_weights, (stats.norm(0, 2).logpdf(x) - stats.norm.logpdf(x)).sum(1), atol=1e-5)
