@@ -35,7 +35,7 @@ notebooks: $(VENV)/.all
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute notebooks/*.ipynb
 
 test-peers: $(PEERS)/.ready $(PARTICLES)/.ready
-	$(PEERS)/bin/python -m pytest -q tests/peers/test_jax_libraries.py
+	$(PEERS)/bin/python -m pytest -q tests/peers/test_jax_libraries.py tests/peers/test_weighted_samples.py
 	$(PARTICLES)/bin/python -m pytest -q tests/peers/test_particles.py
 
 benchmarks: $(PEERS)/.ready $(PARTICLES)/.ready
@@ -58,7 +58,7 @@ $(VENV)/.lint: $(VENV)/.test Makefile
 	touch $@
 
 $(PEERS)/.ready: pyproject.toml | $(PEERS)/pyvenv.cfg
-	$(@D)/bin/python -m pip install -q -e ".[test]" anesthetic blackjax cuthbert dynesty smcx
+	$(@D)/bin/python -m pip install -q -e ".[test]" anesthetic blackjax cuthbert dynesty getdist smcx
 	touch $@
 
 $(PARTICLES)/.ready: pyproject.toml | $(PARTICLES)/pyvenv.cfg

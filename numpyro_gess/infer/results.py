@@ -77,6 +77,8 @@ class Result:
         Numbers that the verdict's rules read, such as ``rounding_error``.
     cures
         What to try if the weights are poor.
+    angles
+        The sites that are averaged on the circle.
 
     >>> result = from_samples({"x": [1.0, 3.0]}, np.log([3.0, 1.0]))
     >>> float(np.exp(result.log_evidence)), float(result.log_evidence_se)
@@ -94,6 +96,7 @@ class Result:
     effective_draws: dict[str, Array] = field(default_factory=dict)
     signals: dict[str, Array] = field(default_factory=dict)
     cures: tuple[str, ...] = _static(())
+    angles: tuple[str, ...] = _static(())
 
     _evaluate: ClassVar[Callable[..., Any]]  # models are read a floor above, so infer/__init__.py supplies it
 

@@ -14,6 +14,7 @@ from numpyro_gess.stats import arviz_compat
 
 SCHEMA = 2
 ROOT = "/"
+INPUTS = "inputs_hash"  # the signal by which runs show that they answer one question
 DRAW_DIMS = ("chain", "draw")
 
 
@@ -27,7 +28,14 @@ def result_groups(result: Any, dims: Mapping = {}, step_dims: Mapping = {}) -> d
 
     ``dims`` names the axes of the samples and the data, and ``step_dims`` those of one step of a filter.
     """
+    if np.ptp(np.asarray(result.signals.get(INPUTS, 0))):
+        raise ValueError(
+            "this result was vmapped over different data or arguments, so its rows are no runs to pool; "
+            "take one of them with jax.tree.map(lambda leaf: leaf[i], result)"
+        )
     weighted = as_dataset(by_run(result, result.samples), DRAW_DIMS, dims)
+    for name in set(result.angles) & set(weighted.data_vars):
+        weighted[name].attrs["circular"] = 1
     count = {"num_draws": np.shape(result.log_weights)[-1]}
     weights_name = "log_weights"
     while weights_name in weighted:  # a model may have a site of that name

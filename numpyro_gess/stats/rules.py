@@ -84,7 +84,7 @@ def variables(sample: WeightedSample) -> Iterator[Finding]:
         least = float(np.nanmin(ess))
         problem = f"{_rows(labels, ess < max(_FEW, 1.5 * least))} on few draws: ess_mean is as low as {least:.0f}."
         is_worn = bool(sample.group("effective_draws"))
-        cure = ("TemperedSMC for static sites and early states, which resampling wears down",) if is_worn else ()
+        cure = ("SMC2 for static sites and smooth for paths, which resampling wears down",) if is_worn else ()
         yield Finding(_by_size(float(np.nanmax(ess))), problem, (*_cures(sample), *cure))
     limit = tails.limit_for(sample.w.size)
     # Among many rows some k-hat is high by chance. In a tail that matters, a few draws also make up the variance.
@@ -157,15 +157,24 @@ def moves(sample: WeightedSample) -> Iterator[Finding]:
         start = ("more or better draws to start from",) * bool(sample.signal("doubtful_start").size)
         yield Finding("doubtful", problem, (*start, *_MORE_MOVES))
     if (memory := sample.signal("memory").max(initial=0)) > 0.6:
-        problem = f"The last moves did not mix: the particles kept a correlation of {memory:.2f} with their start."
+        problem = f"The moves did not mix: the particles kept a correlation of {memory:.2f} with their start."
         is_confirmed = has_second_estimate and bool(sample.signal("is_calm").all())
         if is_confirmed and min(partition.effective_size for partition in sample.families) >= _ENOUGH_ANCESTORS:
             yield Finding("reliable", f"{problem} They seem to keep to modes, whose shares rest on the weights.")
         else:
-            yield Finding("doubtful", problem, (*_MORE_MOVES, "more particles"))
+            cures = _MORE_MOVES if "temperature" in history else (_MORE_MOVES[0], *sample.cures)
+            yield Finding("doubtful", problem, (*cures, "more particles"))
     if "acceptance_rate" in history and not sample.signal("memory").size:
         problem = "The result does not record whether its moves mixed."
         yield Finding("doubtful", problem, ("running the sampler again",))
+
+
+def likelihood(sample: WeightedSample) -> Iterator[Finding]:
+    if (sd := sample.signal("log_likelihood_sd").max(initial=0)) > 2:
+        problem = (
+            f"The filters estimate the log-likelihood with an sd of {sd:.1f} or more, so luck selects the parameters."
+        )
+        yield Finding("doubtful", problem, ("more state particles", "a guide for the states"))
 
 
 def several_runs(sample: WeightedSample) -> Iterator[Finding]:
@@ -203,4 +212,4 @@ def model(sample: WeightedSample) -> Iterator[Finding]:
         yield Finding("doubtful", problem, ("finding where it is NaN",)) if is_common else Finding("reliable", problem)
 
 
-RULES = (weights, dependence, model, several_runs, steps, states, moves, evidence, variables)
+RULES = (weights, dependence, model, several_runs, steps, states, moves, likelihood, evidence, variables)

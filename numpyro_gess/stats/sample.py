@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from numpyro_gess.stats import copies, errors, reshaped, tails, weighted
+from numpyro_gess.stats import angles, copies, errors, reshaped, tails, weighted
 from numpyro_gess.stats.errors import FEWEST_GROUPS, Partition
 from numpyro_gess.stats.selection import row_blocks
 from numpyro_gess.stats.sources import Source
@@ -111,7 +111,11 @@ class WeightedSample:
         """A variable's scalars over the draws of non-zero weight, a block of rows at a time."""
         assert self.draws is not None
         for block in row_blocks(self.draws[name], self.dims):
-            yield block if self._alive.all() else block.compress(self._alive, axis=1)
+            block = block if self._alive.all() else block.compress(self._alive, axis=1)
+            yield angles.unwrapped(block, self.w) if self.is_angle(name) else block
+
+    def is_angle(self, name: str) -> bool:
+        return self.draws is not None and bool(self.draws[name].attrs.get("circular"))
 
     def errors_of(self, name: str) -> np.ndarray:
         """For each scalar of a variable, a row of ``mcse_mean``, ``ess_mean``, ``pareto_k_mean``, the effective
@@ -119,7 +123,9 @@ class WeightedSample:
         """
         if name not in self._errors:
             with np.errstate(all="ignore"):
-                sd, error, ess, *rest = np.hstack([np.empty((6, 0)), *map(self._errors_of_block, self.rows(name))])
+                blocks = self.rows(name)
+                blocks = (angles.linearised(block, self.w) for block in blocks) if self.is_angle(name) else blocks
+                sd, error, ess, *rest = np.hstack([np.empty((6, 0)), *map(self._errors_of_block, blocks)])
                 if (most := self.most_effective_draws(name)) is not None:
                     error, ess = np.where(most < 2, np.nan, np.maximum(error, sd**2 / most)), np.fmin(ess, most)
             if not self.has_errors:

@@ -12,7 +12,7 @@ import pandas as pd
 from numpyro_gess.measures.base import MeasureLike
 from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.measures.registry import DEFAULT_MEASURES, resolve_many
-from numpyro_gess.stats import arviz_compat, weighted
+from numpyro_gess.stats import angles, arviz_compat, weighted
 from numpyro_gess.stats.naming import log_follows_name
 from numpyro_gess.stats.reading import read_sample
 from numpyro_gess.stats.rounding import rounded
@@ -88,16 +88,19 @@ def tabulate(
     stats, errors = ["mean", "sd", *interval_names], ["mcse_mean", "ess_mean", "pareto_k_mean"]
     columns = {"all": stats + errors, "stats": stats, "diagnostics": errors}[kind]
 
-    def stats_of(rows: np.ndarray) -> np.ndarray:
+    def stats_of(name: str, rows: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             ends = weighted.interval(rows, sample.scaled, ci_kind, ci_prob)
+            if sample.is_angle(name):
+                return np.column_stack([*angles.moments(rows, sample.w), angles.wrapped(ends)])
             return np.column_stack([*weighted.moments(rows, sample.w)[:2], ends])
 
     assert sample.draws is not None
     labels, blocks = [], [np.empty((0, len(columns)))]
     for name in select_variables([str(name) for name in sample.draws.data_vars], var_names, filter_vars):
         labels += row_labels(sample.draws[name], sample.dims)
-        parts = [] if kind == "diagnostics" else [np.vstack([np.empty((0, 4)), *map(stats_of, sample.rows(name))])]
+        rows = (stats_of(name, block) for block in sample.rows(name))
+        parts = [] if kind == "diagnostics" else [np.vstack([np.empty((0, 4)), *rows])]
         parts += [] if kind == "stats" else [sample.errors_of(name)[:, :3]]
         blocks.append(np.hstack(parts))
     return pd.DataFrame(np.vstack(blocks), labels, columns)

@@ -53,7 +53,7 @@ def test_guided_paths_have_the_joint_law_and_their_deterministic_sites_follow_th
     x, start = result.samples["x"], result.samples["start"]
     np.testing.assert_allclose(result.samples["change"], np.diff(x, prepend=start[..., None]), atol=1e-5)
     np.testing.assert_allclose(result.samples["total"], x[..., -1] - start, atol=1e-5)
-    _, mean, sd = linear.smoother(linear.GAPPY, start_sd=0.8)
+    _, mean, _ = linear.smoother(linear.GAPPY, start_sd=0.8)
     assert_expectation(result, x, mean, max_se=0.01)
     cov, seen = linear.prior(6, 0.8)[1], ~np.isnan(linear.GAPPY)
     cov -= cov[:, seen] @ np.linalg.solve((cov + linear.NOISE_SD**2 * np.eye(6))[seen][:, seen], cov[seen])

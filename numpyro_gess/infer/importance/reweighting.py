@@ -121,6 +121,7 @@ def _weigh_all(
         log_weights=log_weights,
         log_evidence=jax.nn.logsumexp(log_weights) - math.log(n),
         observed=first.observed,
+        angles=tuple(first.angles),
         method="reweight",
         families=copies[None],
         signals={

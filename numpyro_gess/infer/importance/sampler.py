@@ -105,6 +105,7 @@ class ImportanceSampler(Sampler):
             log_evidence=jnp.where(log_evidence == np.inf, np.nan, log_evidence),
             log_evidence_se=error_of_mean_weight(log_weights),
             observed=first.record.observed,
+            angles=tuple(first.record.angles),
             method="importance",
             dependence="independent",
             signals={name: jnp.broadcast_to(signal, log_evidence.shape) for name, signal in signals.items()},

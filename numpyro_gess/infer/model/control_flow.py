@@ -127,6 +127,7 @@ def _completed(mine: Traced, other: Traced) -> tuple[Any, Record]:
         getattr(record, field).update(
             {k: jnp.zeros(()) for k in getattr(theirs, field) if k not in getattr(record, field)}
         )
+    record.angles.update(theirs.angles)
     for name in theirs.gaps.keys() & record.observed.keys() - record.gaps.keys():
         record.gaps[name], record.num_gaps[name] = jnp.asarray(False), jnp.zeros((), int)
     if one_sided := theirs.observed.keys() - record.observed.keys():

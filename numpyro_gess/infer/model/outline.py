@@ -65,7 +65,8 @@ class Outline:
         self._on_data: list[Any] = []
         self._entering: list[Any] = []
         recipes: dict[Any, int] = {}
-        varying, computed = set(map(id, self._inputs)), set()
+        varying = set(map(id, self._inputs))
+        computed: set[Any] = set()
 
         def recipe_of(atom: Any) -> int:
             if isinstance(atom, Literal) or atom in is_data:

@@ -37,7 +37,7 @@ class Reader(Messenger):
     discrete latent that is not given takes a placeholder, for the caller to sum it out.
 
     Afterwards ``latents`` describes the latent sites, ``hidden_noise`` names what drew random numbers without being
-    a site, ``unplated`` the sites with a batch dimension that no plate declares, and ``angles`` those on the circle.
+    a site, and ``unplated`` the sites with a batch dimension that no plate declares.
     """
 
     latent_gaps: Collection[str] = ()
@@ -50,7 +50,6 @@ class Reader(Messenger):
         self.hidden_noise: list[str] = []
         self.unset_params: list[str] = []
         self.unplated: list[str] = []
-        self.angles: set[str] = set()
         self.depth = self.plate_depth = self.history = 0
         self.has_masked_integers = False
         self._substituted: list[str] = []
@@ -90,7 +89,6 @@ class Reader(Messenger):
             self._is_initialising = False
             msg["value"] = self._sample(msg, past_the_end)
             self._note_plates(msg)
-            self.angles |= {msg["name"]} if supports.is_angle(msg["fn"]) else set()
         elif msg["type"] == "deterministic":
             self._store(self.scope.record.values, msg["name"], jax.tree.map(missing.as_data, msg["value"]))
         elif msg["type"] == "param":
@@ -185,6 +183,7 @@ class Reader(Messenger):
         else:
             value, intermediates = self.drawn_value(name, fn, site)
         self._store(record.values, name, value)
+        record.angles.update({name: None} if supports.is_angle(fn) else {})
         if self.densities or name in scope.given:
             is_flat = site.is_improper and name in scope.given
             record.log_prior[name] = jnp.zeros(()) if is_flat else distributions.log_prob(fn, value, intermediates)

@@ -31,6 +31,7 @@ class Record(NamedTuple):
     that extends. ``gaps`` marks an observation's missing entries, and ``num_gaps`` counts them.
     ``rounding`` is the square of the error that rounding may put into its density. ``is_point`` says of a proposed
     latent that it has no noise here, so that the proposal was not used.
+    The keys of ``angles`` are the sites on the circle.
     """
 
     values: dict[str, Array]
@@ -45,6 +46,7 @@ class Record(NamedTuple):
     unconstrained: dict[str, Array]
     log_jacobian: dict[str, Array]
     is_point: dict[str, Array]
+    angles: dict[str, None]
 
     @classmethod
     def empty(cls) -> Record:

@@ -39,7 +39,6 @@ class Step:
     length: int
     static_latents: dict[str, Latent]
     latents: dict[str, Latent]
-    angles: set[str]
 
 
 @dataclass(frozen=True)
@@ -101,6 +100,10 @@ class StateSpace:
     @property
     def step_shapes(self) -> Stepped:
         return self.one_step.traced.shapes
+
+    @property
+    def angles(self) -> tuple[str, ...]:
+        return *self.before.angles, *self.step_shapes.record.angles
 
     @property
     def statics(self) -> dict[str, Array]:
@@ -262,7 +265,7 @@ class _ThroughScan(_OneScanReader):
             for name in self.prefix.shared:
                 sites.pop(name, None)
         carry, traced = self._trace_step(loop)
-        self.step = Step(traced, loop.length, static_latents, self.latents, self.angles)
+        self.step = Step(traced, loop.length, static_latents, self.latents)
         self.at_scan = _AtScan(before, carry, loop.xs, traced.constants)
         self.scope, self.latents = Scope(self.scope.stream), {}
         return carry, jax.tree.map(lambda y: jnp.zeros((loop.length, *y.shape), y.dtype), traced.shapes.output)

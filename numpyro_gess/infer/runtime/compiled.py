@@ -173,5 +173,20 @@ def is_staging() -> bool:
 
 
 def has_tracers(tree: Any) -> bool:
-    leaves = jax.tree.leaves(tree, lambda node: isinstance(node, dict))  # its keys may not be sortable
-    return any(has_tracers(list(x.values())) if isinstance(x, dict) else isinstance(x, jax.core.Tracer) for x in leaves)
+    return next(_tracers(tree), None) is not None
+
+
+def hash_of_tracers(tree: Any) -> jax.Array:
+    """Of the values of those that hold numbers."""
+    numbers = [x for x in _tracers(tree) if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)]
+    flat = jnp.concatenate([jnp.zeros(0, np.float32), *(jnp.ravel(x).real.astype(np.float32) for x in numbers)])
+    words = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(flat), np.uint32)
+    return jnp.sum((words ^ (words >> 16)) * (2 * jnp.arange(len(words), dtype=np.uint32) + 1), dtype=np.uint32)
+
+
+def _tracers(tree: Any) -> Iterator[Any]:
+    for leaf in jax.tree.leaves(tree, lambda node: isinstance(node, dict)):  # its keys may not be sortable
+        if isinstance(leaf, dict):
+            yield from _tracers(list(leaf.values()))
+        elif isinstance(leaf, jax.core.Tracer):
+            yield leaf

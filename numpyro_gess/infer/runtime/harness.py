@@ -17,7 +17,8 @@ from numpyro_gess.draws.counters import as_key
 from numpyro_gess.infer.model import guide_setup
 from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.runtime import devices, failures, progress
-from numpyro_gess.infer.runtime.compiled import Compiled, has_tracers, is_staging
+from numpyro_gess.infer.runtime.compiled import Compiled, has_tracers, hash_of_tracers, is_staging
+from numpyro_gess.stats.groups import INPUTS
 
 
 class Outcome(NamedTuple):
@@ -86,7 +87,13 @@ class Sampler:
         with progress.showing(setting, self._description, self.num_runs) as bar:
             traced = (key, params, laplace, inputs, None if setting is False else bar)
             outcome = self._compiled(traced, args, kwargs, spread=eager, **options)
-            return outcome if has_tracers(outcome.result.log_evidence) else jax.block_until_ready(outcome)
+            if not has_tracers(outcome.result.log_evidence):
+                return jax.block_until_ready(outcome)
+        # Under vmap the result looks like several runs, which may be pooled only if they had the same inputs.
+        inputs_hash = jnp.full(
+            outcome.result.log_evidence.shape, hash_of_tracers((params, args, kwargs, outcome.result.observed))
+        )
+        return outcome._replace(result=replace(outcome.result, signals={**outcome.result.signals, INPUTS: inputs_hash}))
 
     def _failed_run(self, outcome: Outcome) -> int | None:
         """The first run without a result. One that lost all its weight is an estimate of 0, if another lived."""

@@ -83,6 +83,7 @@ def outcome(
         failed_step=state.failed_step,
         num_steps=state.num_steps,
         has_paths=has_paths,
+        angles=(*model.angles, *after.angles),
         filtered_mean=collected["moments"][0],
         filtered_sd=collected["moments"][1],
         **criterion_fields(criterion, dynamics.n),

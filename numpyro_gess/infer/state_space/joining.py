@@ -19,7 +19,7 @@ from numpyro_gess.smc.kernel import take
 def joined(earlier: FilterResult, later: FilterResult, joint: Joint) -> FilterResult:
     time_axis = later.log_weights.ndim - 1
     for name in () if has_tracers((earlier.observed, later.observed)) else joint.first_data:
-        if not np.array_equal(earlier.observed.get(name), later.observed[name], equal_nan=True):
+        if not np.array_equal(earlier.observed.get(name, ()), later.observed[name], equal_nan=True):
             raise ValueError(
                 f"site {name!r} has new data, but extend skips all before the scan; observe it in the step"
             )
@@ -35,7 +35,7 @@ def joined(earlier: FilterResult, later: FilterResult, joint: Joint) -> FilterRe
     # The sites after the scan now come after the new steps, so their weight leaves the old last step.
     increments = jnp.asarray(earlier.history.log_evidence_increment).at[..., -1].set(earlier.state.last_increment)
     data = {name: join(earlier.observed[name], later.observed[name], 0) for name in joint.step_data}
-    signals = {name: jnp.hypot(x, earlier.signals.get(name, 0)).astype(x.dtype) for name, x in later.signals.items()}
+    signals = {name: _together(x, earlier.signals.get(name, 0)) for name, x in later.signals.items()}
     # A result of 0.1.0 has no variance to carry on, only the error that its history gives.
     earlier_error = earlier.log_evidence_se if earlier.state.variance is None else 0
     result = replace(
@@ -52,6 +52,15 @@ def joined(earlier: FilterResult, later: FilterResult, joint: Joint) -> FilterRe
     with_paths = jax.vmap(_with_whole_paths) if time_axis else _with_whole_paths
     whole = with_paths(replace(earlier, observed={}), replace(result, observed={}), joint.origin)
     return replace(whole, observed=result.observed)
+
+
+def _together(signal: Array, earlier: Any) -> Array:
+    """Errors add in squares. A flag stays set, and a hash changes."""
+    return (
+        jnp.hypot(signal, earlier)
+        if jnp.issubdtype(signal.dtype, np.floating)
+        else signal + jnp.asarray(earlier, signal.dtype)
+    )
 
 
 def _with_whole_paths(earlier: FilterResult, later: FilterResult, origin: Array) -> FilterResult:

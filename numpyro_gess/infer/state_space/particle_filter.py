@@ -166,7 +166,7 @@ class ParticleFilter(Sampler):
             length = dynamics.model.length
             collecting: dict[str, collectors.Collector] = {
                 "history": collectors.history,
-                "moments": partial(collectors.moments, dynamics.model.one_step.angles),
+                "moments": partial(collectors.moments, dynamics.model.angles),
                 "variance": collectors.variance,
                 "rounding": collectors.rounding,
                 "data": collectors.data,

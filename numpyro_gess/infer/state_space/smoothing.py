@@ -83,7 +83,7 @@ def backward_paths(key: Array, steps_key: Array, dynamics: Dynamics, populations
         jax.tree.map(lambda leaf: take(leaf, last_index), at(-1).carry),
         take(at(0).lineage, index),
         last_index,
-        *map(jnp.append, (backward.collisions(index), 0.0, 0.0), counts),
+        *map(jnp.append, jnp.array([backward.collisions(index), 0, 0]), counts),
     )
 
 

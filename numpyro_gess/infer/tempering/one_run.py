@@ -75,7 +75,8 @@ class Run:
         fields = {"samples": samples, "observed": typical.observed, "families": families, "signals": signals}
         alerts = jax.tree.map(failures.first_alert, start.alerts) | unseen.empty_sites(typical.gaps)
         noise = Noise(is_noisy, typical.gaps, dict.fromkeys(model.hidden_noise))
-        return Outcome(_result(last, estimate, stages, **fields), failures.site_faults(terms), alerts, noise)
+        result = _result(last, estimate, stages, angles=tuple(typical.angles), **fields)
+        return Outcome(result, failures.site_faults(terms), alerts, noise)
 
     def _first_terms(self, points: _Point, start: Start) -> tuple[dict[str, Array], Array]:
         """Of the first particles' log-ratios by site, and which particles had a NaN omitted."""

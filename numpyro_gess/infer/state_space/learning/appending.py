@@ -28,7 +28,7 @@ class Arguments:
     @classmethod
     def kept(cls, args: tuple, kwargs: dict[str, Any], length: int) -> Arguments:
         """With a copy of each array, since a caller may refill its buffer with the next data."""
-        return cls(*_copied((args, kwargs)), length)
+        return cls(_copied(args), _copied(kwargs), length)
 
     def followed_by(self, new: Arguments) -> Arguments:
         """Arrays are joined along the axis that is as long as the scan, and that length itself is added."""
@@ -38,7 +38,7 @@ class Arguments:
                 return {key: join(value, more[key], f"{path}[{key!r}]") for key, value in old.items()}
             if isinstance(old, tuple | list) and type(old) is type(more):
                 if (len(old), len(more)) == lengths and isinstance(old, list):
-                    return old + more
+                    return [*old, *more]
                 if len(old) == len(more):
                     return _like(
                         old, [join(*pair, f"{path}[{i}]") for i, pair in enumerate(zip(old, more, strict=True))]

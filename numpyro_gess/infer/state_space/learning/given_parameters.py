@@ -85,7 +85,7 @@ class Filters:
         weights = jnp.exp(last.log_weights)
         chosen = _draw_one(key, number, weights)
         one = jax.tree.map(lambda leaf: leaf[chosen], (last.values, last.carry, last.lineage))
-        latest = Latest(increment, weighted_moments(weights, dynamics.model.one_step.angles, last.values), *one)
+        latest = Latest(increment, weighted_moments(weights, dynamics.model.angles, last.values), *one)
         return filter_._replace(state=state), latest, notes
 
     def whole_series(self, key: Array, position: Array) -> tuple[Array, dict[str, Array], dict[str, Array]]:
@@ -104,14 +104,14 @@ class Filters:
             collecting,
             lambda t: None,
         )
-        ending = model.ending()
-        outputs = collectors.trace_back(*collected["paths"])[1][1] if ending.needs_outputs else None
+        ending, (ancestors, series) = model.ending(), collected["paths"]
+        outputs = collectors.trace_back(ancestors, series)[1][1] if ending.needs_outputs else None
         statics, before = jax.tree.map(lambda x: kernel.take(x, last.lineage), (model.statics, model.before.values))
         after = ending.run(ending_key, last.lineage, statics, last.carry, outputs)
         terms = terms_of(after, {})
         log_weights = kernel.reweighted(last.log_weights, jnp.nan_to_num(total(terms), nan=-np.inf, neginf=-np.inf))
         chosen = _draw_one(key, jnp.int32(0), jax.nn.softmax(log_weights))
-        path = collectors.trace_back(*collected["paths"], ends=chosen[None])[1][0]
+        path = collectors.trace_back(ancestors, series, chosen[None])[1][0]
         sites = jax.tree.map(lambda leaf: leaf[chosen], {**before, **after.values}) | collectors.of_first_particle(path)
         log_likelihood = jnp.where(state.failed_step < 0, state.log_evidence + jax.nn.logsumexp(log_weights), -np.inf)
         faults = {name: shares[state.failed_step] for name, shares in collected["faults"].items()}

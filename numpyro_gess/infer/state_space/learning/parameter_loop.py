@@ -235,8 +235,8 @@ class Loop:
     def _moments(self, particles: Particle, weights: Array) -> Moments:
         values = jax.vmap(lambda position: self.filters.parameters.at(position)[0])(particles.position)
         means, sds = particles.latest.moments
-        exact = dict.fromkeys(values, 0.0)
-        return weighted_moments(weights, self.model.one_step.angles, {**values, **means}, {**exact, **sds})
+        exact = dict.fromkeys(values, jnp.zeros(()))
+        return weighted_moments(weights, self.model.angles, {**values, **means}, {**exact, **sds})
 
 
 def _is_alive(run: Run) -> Array:
@@ -250,5 +250,5 @@ def _merged(entry: History, info: kernel.Info, moved: Moved) -> History:
         entry.resampled | info.resampled,
         entry.log_evidence_increment + info.log_evidence_increment,
         jnp.minimum(entry.num_unique, info.num_unique),
-        acceptance_rate=jnp.fmin(entry.acceptance_rate, moved.acceptance_rate),
+        acceptance_rate=jnp.fmin(entry["acceptance_rate"], moved.acceptance_rate),
     )

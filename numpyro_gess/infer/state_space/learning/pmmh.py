@@ -123,8 +123,12 @@ class PMMH(MCMCKernel):
         filters = Filters(parameters, model, guide, n, self.criterion, self.resampler)
 
         def estimate(key: Array, position: Array) -> tuple[Array, Any, Any]:
-            log_likelihood, *rest = filters.whole_series(key, position)
-            return jnp.nan_to_num(-log_likelihood - parameters.at(position)[1], nan=np.inf, posinf=np.inf), *rest
+            log_likelihood, sites, faults = filters.whole_series(key, position)
+            return (
+                jnp.nan_to_num(-log_likelihood - parameters.at(position)[1], nan=np.inf, posinf=np.inf),
+                sites,
+                faults,
+            )
 
         traced = trace(estimate, jax.random.key(0), parameters.example)
         memory.require_memory(
@@ -195,7 +199,7 @@ def _first_state(
     def goes_on(search: tuple[Array, Any]) -> Array:
         return (search[0] < _STARTS) | ((search[1][0] == np.inf) & (search[0] < _MOST_STARTS))
 
-    blank = (*jax.tree.map(jnp.zeros_like, estimate.shapes), parameters.example)
+    blank: Any = (*jax.tree.map(jnp.zeros_like, estimate.shapes), parameters.example)
     energy, z, faults, position = jax.lax.while_loop(goes_on, try_another, (jnp.zeros((), int), blank))[1]
     zero = jnp.zeros(())
     return PMMHState(

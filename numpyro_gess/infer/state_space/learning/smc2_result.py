@@ -13,7 +13,7 @@ import numpy as np
 from numpyro_gess._common import Array
 from numpyro_gess.draws import counters
 from numpyro_gess.infer.model import unseen
-from numpyro_gess.infer.model.site_record import Record, total
+from numpyro_gess.infer.model.site_record import total
 from numpyro_gess.infer.results import FilterResult, criterion_fields, unnormalised
 from numpyro_gess.infer.runtime import failures
 from numpyro_gess.infer.runtime.harness import Outcome
@@ -47,13 +47,12 @@ def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
             f"{late} read the scan's stacked outputs, but SMC2 keeps no paths; observe in the step, or use PMMH"
         )
 
-    def outside_the_scan(key: Array, particle: Particle) -> tuple[Any, Any, Record, Record]:
+    def outside_the_scan(key: Array, particle: Particle) -> tuple[Any, ...]:
         model = loop.filters.dynamics(counters.key_of(particle.filter.key_data), particle.position).model
         lineage, carry = jax.tree.map(lambda leaf: leaf[None], (particle.latest.lineage, particle.latest.carry))
         statics, before = jax.tree.map(lambda leaf: leaf[lineage], (model.statics, model.before))
-        return model.shared, *of_first_particle(
-            (statics, before, model.ending().run(key, lineage, statics, carry, None))
-        )
+        after = model.ending().run(key, lineage, statics, carry, None)
+        return model.shared, *of_first_particle((statics, before, after))
 
     parameters, statics, before, after = loop.each(outside_the_scan, jax.random.split(key, loop.n), state.particles)
     last = {name: x for name, x in after.values.items() if not any(jax.tree.leaves(reads.values[name]))}
@@ -69,6 +68,7 @@ def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
         lineage=state.particles.lineage,
         failed_step=jnp.where(state.failed_step < 0, -1, run.time - 1),
         num_steps=run.time,
+        angles=(*loop.model.angles, *after.angles),
         filtered_mean=run.rows.moments[0],
         filtered_sd=run.rows.moments[1],
         state=SMC2State(run, {**parameters, **statics}),
