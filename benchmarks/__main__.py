@@ -6,6 +6,7 @@ from importlib.metadata import version
 
 SECTIONS = (
     "filters",
+    "draws",
     "sweep",
     "resampling",
     "tempering",

@@ -8,14 +8,17 @@ sharded, and are computed once for all thresholds of a sweep. The generator is J
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array
+
+Words: TypeAlias = tuple[Array, Array]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -33,10 +36,15 @@ def as_key(key: Any) -> Array:
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="threefry2x32")
 
 
-@jax.jit
-def words(key: Array, row: Array, column: Array) -> tuple[Array, Array]:
+def words(key: Array, row: Array, column: Array) -> Words:
     """Two arrays of 32 random bits, in the broadcast shape of ``row`` and ``column``."""
-    seed = jax.random.key_data(key)
+    first, second = jax.random.key_data(key)
+    return threefry((first, second), row, column)
+
+
+@jax.jit
+def threefry(seed: Words, row: Array, column: Array) -> Words:
+    """As :func:`words`, where each entry may have a seed of its own."""
     schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ _PARITY)
     left, right = row.astype(np.uint32) + schedule[0], column.astype(np.uint32) + schedule[1]
     for group in range(1, 6):
@@ -48,11 +56,34 @@ def words(key: Array, row: Array, column: Array) -> tuple[Array, Array]:
 
 
 def uniform(key: Array, row: Array, column: Array, dtype: Any) -> Array:
-    """Uniform on the open interval (0, 1), symmetric about 1/2."""
-    high, low = words(key, row, column)
+    return as_uniform(words(key, row, column), dtype)
+
+
+def as_uniform(bits: Words, dtype: Any) -> Array:
+    """Uniform on the open interval (0, 1), symmetric about 1/2. In float32 it reads the first word only."""
+    high, low = bits
     if dtype == np.float64:
         return (high.astype(dtype) * 2.0**20 + (low >> 12).astype(dtype) + 0.5) * 2.0**-52
     return ((high >> 9).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-23
+
+
+def as_fine_uniform(bits: Words, dtype: Any) -> Array:
+    """Uniform on (0, 1) from all 64 bits, so that an event far rarer than the float's epsilon has its probability."""
+    high, low = (word.astype(dtype) for word in bits)
+    return jnp.minimum((high + (low + 0.5) * 2.0**-32) * 2.0**-32, 1 - jnp.finfo(dtype).epsneg)
+
+
+def normal_quantile(u: Array) -> Array:
+    return math.sqrt(2) * jax.lax.erf_inv(2 * u - 1)
+
+
+def in_own_kernel(compute: Callable[[], Array], any_word: Array) -> Array:
+    """``compute()``, which XLA may neither repeat inside each use nor merge with a gather that stops it vectorising.
+
+    XLA fuses nothing across a branch, even one always taken; JAX 0.10 on CPU ignores ``optimization_barrier``.
+    """
+    like = jax.eval_shape(compute)
+    return jax.lax.cond((any_word | 1) > 0, compute, lambda: jnp.zeros(like.shape, like.dtype))
 
 
 class Stream:
@@ -70,17 +101,24 @@ class Stream:
         start, self._used = self._used, self._used + math.prod(shape)
         return (np.uint32(start) + jnp.arange(self._used - start, dtype=np.uint32)).reshape(shape)
 
-    def normal(self, shape: tuple[int, ...]) -> Array:
+    def words(self, shape: tuple[int, ...]) -> Words:
+        return words(self._key, self._row, self._columns(shape))
+
+    def noise(self, shape: tuple[int, ...], from_bits: Callable[[Words, Any], Array]) -> Array:
+        """Floats made by ``from_bits(words, dtype)``."""
         columns, dtype = self._columns(shape), jnp.result_type(float)
-        # XLA would recompute the noise inside each of its uses, and per threshold in a sweep. It fuses
-        # nothing across a branch, even one always taken; JAX 0.10 on CPU ignores optimization_barrier.
-        return jax.lax.cond(
-            (jax.random.key_data(self._key)[0] | 1) > 0,
-            lambda: math.sqrt(2) * jax.lax.erf_inv(2 * uniform(self._key, self._row, columns, dtype) - 1),
-            lambda: jnp.zeros(shape, dtype),
-        )
+        seed = jax.random.key_data(self._key)[0]
+        return in_own_kernel(lambda: from_bits(words(self._key, self._row, columns), dtype), seed)
+
+    def normal(self, shape: tuple[int, ...]) -> Array:
+        return self.noise(shape, lambda bits, dtype: normal_quantile(as_uniform(bits, dtype)))
+
+    def uniform(self, shape: tuple[int, ...]) -> Array:
+        return self.noise(shape, as_fine_uniform)
+
+    def exponential(self, shape: tuple[int, ...]) -> Array:
+        return self.noise(shape, lambda bits, dtype: -jnp.log(as_fine_uniform(bits, dtype)))
 
     def key(self) -> Array:
         """An ordinary key, for any other distribution."""
-        seed = jnp.stack(words(self._key, self._row, self._columns(())))
-        return jax.random.wrap_key_data(seed, impl="threefry2x32")
+        return jax.random.wrap_key_data(jnp.stack(self.words(())), impl="threefry2x32")

@@ -1,4 +1,4 @@
-"""Looking inside NumPyro distributions, and drawing from them for one particle."""
+"""Looking inside NumPyro distributions."""
 
 from __future__ import annotations
 
@@ -12,7 +12,6 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from numpyro_gess._common import Array
-from numpyro_gess.draws.counters import Stream
 
 _WRAPPERS = (dist.MaskedDistribution, dist.ExpandedDistribution, dist.Independent)
 
@@ -86,14 +85,3 @@ def log_prob(fn: dist.Distribution, value: Array, intermediates: Any = None) -> 
     """The density that ``fn`` draws from, whatever its masks, summed over the site."""
     base = innermost(fn)
     return jnp.sum(base.log_prob(value, intermediates) if intermediates else base.log_prob(value))
-
-
-def draw(fn: dist.Distribution, sample_shape: tuple[int, ...], stream: Stream) -> tuple[Array, Any]:
-    """A draw and its intermediates. Gaussians read the stream directly, which spares them a key."""
-    base, shape = innermost(fn), fn.shape(sample_shape)
-    if type(base) is dist.Normal:
-        return base.loc + base.scale * stream.normal(shape), None
-    if type(base) is dist.MultivariateNormal:
-        return base.loc + jnp.einsum("...ij,...j->...i", base.scale_tril, stream.normal(shape)), None
-    value, intermediates = fn.sample_with_intermediates(stream.key(), sample_shape)
-    return jnp.asarray(value), intermediates

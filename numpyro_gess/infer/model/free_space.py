@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.nn import log_sigmoid
@@ -17,6 +16,7 @@ from jax.scipy.special import betaln, gammaln
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
+from numpyro_gess.draws.gamma import log_gamma
 from numpyro_gess.infer.model.distributions import innermost
 
 
@@ -58,14 +58,12 @@ def _log_gamma(shape: Array, rate: Array, sign: int) -> FreePrior:
         standard = sign * free + jnp.log(rate)
         return shape * standard - jnp.exp(standard) - gammaln(shape)
 
-    return FreePrior(
-        lambda stream, size: sign * (jax.random.loggamma(stream.key(), shape, size) - jnp.log(rate)), log_prob
-    )
+    return FreePrior(lambda stream, size: sign * (log_gamma(stream, shape, size) - jnp.log(rate)), log_prob)
 
 
 def _logit_beta(a: Array, b: Array, shift: Array | float) -> FreePrior:
     def draw(stream: Stream, size: tuple[int, ...]) -> Array:
-        logs = jax.random.loggamma(stream.key(), jnp.stack([jnp.broadcast_to(x, size) for x in (a, b)]))
+        logs = log_gamma(stream, jnp.stack([jnp.broadcast_to(x, size) for x in (a, b)]), (2, *size))
         return logs[0] - logs[1] + shift
 
     return FreePrior(draw, lambda free: a * log_sigmoid(free - shift) + b * log_sigmoid(shift - free) - betaln(a, b))

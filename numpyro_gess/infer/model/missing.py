@@ -14,7 +14,7 @@ import pandas as pd
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
-from numpyro_gess.infer.model import distributions
+from numpyro_gess.infer.model import parameters, variates
 from numpyro_gess.infer.model.distributions import innermost, mask_of
 
 _GAUSSIANS = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
@@ -95,19 +95,25 @@ def log_prob_of_present(fn: dist.Distribution, value: Array, gaps: Array) -> Arr
 
 
 def filled(fn: dist.Distribution, value: Array, gaps: Array, stream: Stream | None) -> Array:
-    """``value`` with its gaps drawn given the rest, for models that read it. Unused, it is compiled away."""
+    """``value`` with its gaps drawn given the rest, for models that read it. Unused, it is compiled away.
+
+    A gap whose distribution has invalid parameters stays NaN.
+    """
     shape, base = jnp.shape(value), innermost(fn)
     if stream is None or jnp.broadcast_shapes(fn.shape(), shape) != shape:
         return jnp.where(gaps, _placeholder(fn, value), value) if stream is None else value
     extra, batch_shape = len(shape) - len(fn.shape()), shape[: len(shape) - fn.event_dim]
     try:
-        draw, _ = distributions.draw(fn.expand(batch_shape[extra:]), batch_shape[:extra], stream)
+        draw, _ = variates.draw(fn.expand(batch_shape[extra:]), batch_shape[:extra], stream)
     except NotImplementedError:
         return value
     if isinstance(base, _GAUSSIANS):
         surprise = jnp.where(gaps, 0, value - draw)[..., None]
         weights = _present_part(base, gaps).precision_matrix @ surprise
         draw = draw + (base.covariance_matrix @ weights)[..., 0]
+    if jnp.issubdtype(jnp.result_type(value), jnp.floating):
+        is_valid = jnp.asarray(parameters.valid_entries(base))
+        draw = jnp.where(is_valid.reshape(*is_valid.shape, *[1] * base.event_dim), draw, np.nan)
     return jnp.where(gaps, draw, value).astype(jnp.result_type(value))
 
 

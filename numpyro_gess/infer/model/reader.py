@@ -16,7 +16,7 @@ from numpyro.ops.pytree import PytreeTrace
 from numpyro.primitives import Messenger
 
 from numpyro_gess._common import Array, warn
-from numpyro_gess.infer.model import control_flow, distributions, missing, rounding, supports
+from numpyro_gess.infer.model import control_flow, distributions, missing, parameters, rounding, supports, variates
 from numpyro_gess.infer.model.control_flow import Loop
 from numpyro_gess.infer.model.distributions import Latent
 from numpyro_gess.infer.model.outer_handlers import StepBoundary, cut_to_step
@@ -54,7 +54,7 @@ class Reader(Messenger):
         return self.scope.record
 
     def warn_of_surprises(self, *, is_whole_model: bool = True) -> None:
-        if is_whole_model and self._substituted and not self.scope.record.log_likelihood:
+        if is_whole_model and self._substituted and self.scope.record.log_likelihood.keys() <= self.latents.keys():
             warn(f"nothing is observed, and substitute gives {self._substituted} no weight; for data use condition")
         if self._used_fixed_key and not self.program.is_guide:
             warn("numpyro.prng_key() gives every draw the same key, as under MCMC; for noise use numpyro.sample")
@@ -157,6 +157,7 @@ class Reader(Messenger):
     def latent(self, name: str, fn: dist.Distribution, sample_shape: tuple[int, ...], scale: Any) -> Array:
         scope, record = self.scope, self.scope.record
         site = self.latents[name] = distributions.describe(fn, sample_shape)
+        is_valid = parameters.are_valid(fn)
         if name in scope.given:
             value, intermediates = self.given_value(name, fn, site), None
             if jnp.shape(value) != site.shape:
@@ -166,7 +167,7 @@ class Reader(Messenger):
                 )
             if name in scope.use_given:
                 value = jnp.where(scope.use_given[name], value, self.drawn_value(name, fn, site)[0])
-            record.inside[name] = supports.contains(fn, value)
+            record.inside[name] = supports.contains(fn, value) | ~is_valid
         else:
             value, intermediates = self.drawn_value(name, fn, site)
         self._store(record.values, name, value)
@@ -176,6 +177,9 @@ class Reader(Messenger):
             record.reach[name] = supports.reach(fn, site.shape)
         if scale is not None:
             record.log_likelihood[name] = jnp.sum((scale - 1) * fn.log_prob(value))
+        if isinstance(is_valid, jax.core.Tracer) or not is_valid:
+            terms = record.log_prior if self.program.is_guide else record.log_likelihood
+            terms[name] = jnp.where(is_valid, terms.get(name, 0.0), np.nan)
         return value
 
     def given_value(self, name: str, fn: dist.Distribution, site: Latent) -> Array:
@@ -190,7 +194,7 @@ class Reader(Messenger):
         if isinstance(distributions.innermost(fn), dist.ImproperUniform):
             raise undrawable(name, "an improper prior")
         try:
-            return distributions.draw(fn, site.shape[: len(site.shape) - len(fn.shape())], self.scope.stream)
+            return variates.draw(fn, site.shape[: len(site.shape) - len(fn.shape())], self.scope.stream)
         except NotImplementedError:
             raise undrawable(name, "a distribution without a sample method") from None
 

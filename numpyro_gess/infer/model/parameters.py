@@ -1,0 +1,114 @@
+"""Whether a distribution's parameters define one. NumPyro checks only those that are known while tracing.
+
+Its constraints are too strict for this: the end of a range, such as a scale of 0, is a limit that can be drawn.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from numpyro_gess._common import AnyArray
+from numpyro_gess.infer.model.distributions import innermost, mask_of
+
+_ROUNDING = 4  # by so many epsilons a probability may miss [0, 1]
+_LEAST_ABOVE_HURDLE = 1e-4  # a hurdle that redraws its zeros would otherwise take too long
+
+
+def are_valid(fn: dist.Distribution) -> AnyArray:
+    """One flag, which is no tracer if the parameters are none."""
+    return valid_entries(fn).all()
+
+
+def valid_entries(fn: dist.Distribution) -> AnyArray:
+    """Flags that broadcast to the batch shape. What is masked out may hold anything."""
+    if isinstance(fn, dist.MaskedDistribution):
+        return valid_entries(fn.base_dist) | ~_as_array(mask_of(fn)).astype(bool)
+    if isinstance(fn, dist.Independent):
+        return _over_last(valid_entries(fn.base_dist), fn.reinterpreted_batch_ndims)
+    flags = [flag if _fits(flag.shape, fn.batch_shape) else flag.all() for flag in _conditions(fn)]
+    return functools.reduce(operator.and_, flags, np.asarray(True))
+
+
+def parts_of(fn: dist.Distribution) -> dict[str, Any]:
+    """The attributes that hold a distribution, or a list of them."""
+    return {
+        name: x for name, x in vars(fn).items() if _is_part(x) or (type(x) in (list, tuple) and any(map(_is_part, x)))
+    }
+
+
+def redraws_zeros(fn: dist.Distribution) -> bool:
+    """A hurdle over counts that have no formula for a draw above zero."""
+    if not isinstance(fn, dist.HurdleProbs) or not fn.base_dist.support.is_discrete:
+        return False
+    return type(innermost(fn.base_dist)).sample not in (dist.Poisson.sample, dist.GammaPoisson.sample)
+
+
+def _conditions(fn: dist.Distribution) -> Iterator[AnyArray]:
+    given = {name: _as_array(x) for name in fn.arg_constraints if _is_numeric(x := vars(fn).get(name))}
+    for name, value in given.items():
+        yield _within(fn.arg_constraints[name], value)
+    for part in filter(_is_part, jax.tree.leaves(parts_of(fn), is_leaf=_is_part)):
+        flags = valid_entries(part)
+        yield flags if part.batch_shape == fn.batch_shape or isinstance(fn, dist.ExpandedDistribution) else flags.all()
+    if "low" in given and "high" in given:
+        yield given["low"] <= given["high"]
+    if isinstance(fn, dist.Dirichlet):
+        yield (given["concentration"] > 0).any(-1)
+    if isinstance(fn, dist.StudentT | dist.MultivariateStudentT):
+        yield (given["df"] > 0) & (given["df"] < np.inf)
+    if isinstance(fn, dist.CategoricalLogits | dist.MultinomialLogits):
+        yield (given["logits"] > -np.inf).any(-1)
+    if redraws_zeros(fn):
+        yield jnp.asarray(fn.base_dist.log_prob(jnp.zeros((), int))) < -_LEAST_ABOVE_HURDLE
+
+
+def _within(constraint: Any, value: AnyArray) -> AnyArray:
+    """Not NaN, and inside the closure of the constraint's bounds. What takes a factorisation is not checked."""
+    if isinstance(constraint, constraints.independent):
+        return _over_last(_within(constraint.base_constraint, value), constraint.reinterpreted_batch_ndims)
+    is_float = jnp.issubdtype(value.dtype, np.floating)
+    slack = _ROUNDING * float(jnp.finfo(value.dtype).eps) if is_float else 0
+    if constraint is constraints.simplex:  # NumPyro draws from weights of any sum
+        return ((value >= -slack) & (value < np.inf)).all(-1) & (value > 0).any(-1)
+    if constraint is constraints.unit_interval:
+        return (value >= -slack) & (value <= 1 + slack)
+    flags = value == value
+    if constraint is not constraints.circular:  # an angle wraps around
+        flags = flags & (value >= constraint.lower_bound) if hasattr(constraint, "lower_bound") else flags
+        flags = flags & (value <= constraint.upper_bound) if hasattr(constraint, "upper_bound") else flags
+    if constraints.is_dependent(constraint):
+        return flags
+    if constraint.is_discrete and is_float:
+        flags = flags & (value == value.round()) & (value < np.inf)
+    return _over_last(flags, constraint.event_dim)
+
+
+def _over_last(flags: AnyArray, num_axes: int) -> AnyArray:
+    return flags.all(tuple(range(-min(num_axes, flags.ndim), 0)))
+
+
+def _fits(shape: tuple[int, ...], batch_shape: tuple[int, ...]) -> bool:
+    return len(shape) <= len(batch_shape) and all(
+        a in (1, b) for a, b in zip(shape[::-1], batch_shape[::-1], strict=False)
+    )
+
+
+def _is_part(x: Any) -> bool:
+    return isinstance(x, dist.Distribution)
+
+
+def _is_numeric(x: Any) -> bool:
+    return isinstance(x, jax.Array | np.ndarray | np.number | int | float)
+
+
+def _as_array(x: Any) -> Any:
+    return x if isinstance(x, jax.core.Tracer) else np.asarray(x)
