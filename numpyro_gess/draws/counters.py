@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array
+from numpyro_gess.draws.kernels import entrywise, in_own_kernel
 
 Words: TypeAlias = tuple[Array, Array]
 
@@ -77,15 +78,6 @@ def normal_quantile(u: Array) -> Array:
     return math.sqrt(2) * jax.lax.erf_inv(2 * u - 1)
 
 
-def in_own_kernel(compute: Callable[[], Array], any_word: Array) -> Array:
-    """``compute()``, which XLA may neither repeat inside each use nor merge with a gather that stops it vectorising.
-
-    XLA fuses nothing across a branch, even one always taken; JAX 0.10 on CPU ignores ``optimization_barrier``.
-    """
-    like = jax.eval_shape(compute)
-    return jax.lax.cond((any_word | 1) > 0, compute, lambda: jnp.zeros(like.shape, like.dtype))
-
-
 class Stream:
     """The random numbers of one particle: each request takes the next unused columns of its row."""
 
@@ -106,9 +98,14 @@ class Stream:
 
     def noise(self, shape: tuple[int, ...], from_bits: Callable[[Words, Any], Array]) -> Array:
         """Floats made by ``from_bits(words, dtype)``."""
-        columns, dtype = self._columns(shape), jnp.result_type(float)
-        seed = jax.random.key_data(self._key)[0]
-        return in_own_kernel(lambda: from_bits(words(self._key, self._row, columns), dtype), seed)
+
+        def compute(seed: Words, row: Array, columns: Array) -> Array:
+            return in_own_kernel(lambda: from_bits(threefry(seed, row, columns), jnp.result_type(float)), seed[0])
+
+        # XLA vectorises along the last axis only, so one that fills its vectors badly is merged with the others.
+        is_short = math.prod(shape) > 2 and shape[-1] < 32 and shape[-1] % 8 > 0
+        first, second = jax.random.key_data(self._key)
+        return (entrywise(compute) if is_short else compute)((first, second), self._row, self._columns(shape))
 
     def normal(self, shape: tuple[int, ...]) -> Array:
         return self.noise(shape, lambda bits, dtype: normal_quantile(as_uniform(bits, dtype)))

@@ -15,7 +15,8 @@ import numpy as np
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream, Words, as_fine_uniform
-from numpyro_gess.draws.rejection import entrywise, first_accepted, polynomial
+from numpyro_gess.draws.kernels import entrywise, polynomial
+from numpyro_gess.draws.rejection import first_accepted
 
 _LARGE_MEAN = 10.0  # from here on Hörmann's hat covers the distribution
 _PEAK = 0.401  # there, no probability exceeds this over the standard deviation

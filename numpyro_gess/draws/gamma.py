@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array
-from numpyro_gess.draws.counters import Stream, Words, normal_quantile
-from numpyro_gess.draws.rejection import entrywise, first_accepted, polynomial
+from numpyro_gess.draws.counters import Stream, Words, as_fine_uniform, normal_quantile
+from numpyro_gess.draws.kernels import entrywise, in_own_kernel, polynomial
+from numpyro_gess.draws.rejection import first_accepted
 
 _NO_SPREAD = 1e36  # a draw with a larger concentration rounds to its mean, also in float64
 
@@ -25,34 +28,48 @@ def log_gamma(stream: Stream, concentration: Array, shape: tuple[int, ...]) -> A
     return jnp.log(body) + log_factor
 
 
+def beta(stream: Stream, a: Array, b: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """A draw and 1 less the draw, each to its own last digit."""
+    (first, first_log), (second, second_log) = _in_parts(stream, a, shape), _in_parts(stream, b, shape)
+    lead = first_log - second_log
+    factor = jnp.exp(jnp.where(lead > 0, -lead, lead))
+    first, second = jnp.where(lead > 0, first, first * factor), jnp.where(lead > 0, second * factor, second)
+    return first / (first + second), second / (first + second)
+
+
 def dirichlet(stream: Stream, concentration: Array, shape: tuple[int, ...]) -> Array:
     """Shares that sum to 1 along the last axis of ``shape``."""
-    body, log_factor = _in_parts(stream, concentration, shape)
-    weights = body * jnp.exp(log_factor - jax.lax.stop_gradient(log_factor).max(-1, keepdims=True))
-    return weights / weights.sum(-1, keepdims=True)
+    key = stream.key()
+    # One category at a time, which leaves the particles on the last axis, where XLA vectorises.
+    body, log_factor = jax.lax.map(
+        lambda category: _in_parts(Stream(key, category[0]), category[1], shape[:-1]),
+        (jnp.arange(shape[-1]), jnp.moveaxis(jnp.asarray(concentration), -1, 0)),
+    )
+    weights = body * jnp.exp(log_factor - jax.lax.stop_gradient(log_factor).max(0))
+    return jnp.moveaxis(weights / weights.sum(0), 0, -1)
 
 
 def _in_parts(stream: Stream, concentration: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """A draw as ``body * exp(log_factor)``: below 1, Gamma(a) is Gamma(a + 1) times U^(1/a). NaN if a is negative."""
     concentration = jnp.asarray(concentration, float)
-    is_small, is_positive = concentration < 1, concentration > 0
-    body = _from_one_up(stream.words(shape), concentration + (is_small & (concentration >= 0)))
-    log_factor = jnp.where(is_small, -stream.exponential(shape) / jnp.where(is_positive, concentration, 1), 0)
+    is_small, is_positive = (concentration >= 0) & (concentration < 1), concentration > 0
+    body, log_uniform = _from_one_up(stream.words(shape), concentration + is_small)
+    log_factor = jnp.where(is_small, log_uniform / jnp.where(is_positive, concentration, 1), 0)
     return body, jnp.where(is_positive, log_factor, -np.inf)
 
 
 @jax.custom_jvp
-def _from_one_up(seeds: Words, concentration: Array) -> Array:
+def _from_one_up(seeds: Words, concentration: Array) -> tuple[Array, Array]:
+    """A draw, and the log of an independent uniform."""
     return _by_rejection(seeds, concentration)
 
 
 @_from_one_up.defjvp
-def _at_a_fixed_quantile(primals: tuple[Words, Array], tangents: tuple[Words, Array]) -> tuple[Array, Array]:
-    value = _from_one_up(*primals)
-    concentration = jnp.broadcast_to(primals[1], value.shape)
-    is_usual = _is_usual(concentration)
-    slope = jax.lax.random_gamma_grad(jnp.where(is_usual, concentration, 1), jnp.where(is_usual, value, 1))
-    return value, jnp.where(is_usual, slope, 1) * tangents[1]
+def _at_a_fixed_quantile(primals: tuple[Words, Array], tangents: tuple[Words, Array]) -> tuple[Any, Any]:
+    value, log_uniform = _from_one_up(*primals)
+    is_usual = jnp.broadcast_to(_is_usual(primals[1]), value.shape)
+    slope = jax.lax.random_gamma_grad(jnp.where(is_usual, primals[1], 1), jnp.where(is_usual, value, 1))
+    return (value, log_uniform), (jnp.where(is_usual, slope, 1) * tangents[1], jnp.zeros_like(value))
 
 
 def _is_usual(concentration: Array) -> Array:
@@ -60,10 +77,13 @@ def _is_usual(concentration: Array) -> Array:
 
 
 @entrywise
-def _by_rejection(seeds: Words, concentration: Array) -> Array:
-    is_usual = _is_usual(concentration)
-    value = first_accepted(attempt, seeds, jnp.where(is_usual, concentration, 1))
-    return jnp.where(is_usual, value, jnp.where(concentration > 1, concentration, np.nan))
+def _by_rejection(seeds: Words, concentration: Array) -> tuple[Array, Array]:
+    def attempt_if_usual(u: Array, v: Array, concentration: Array) -> Array:
+        return jnp.where(_is_usual(concentration), attempt(u, v, concentration), jnp.fmax(concentration, 0))
+
+    value = first_accepted(attempt_if_usual, seeds, concentration)
+    log_uniform = in_own_kernel(lambda: jnp.log(as_fine_uniform(seeds, value.dtype)), seeds[0])
+    return jnp.where(concentration >= 1, value, np.nan), log_uniform
 
 
 def attempt(u: Array, v: Array, concentration: Array) -> Array:

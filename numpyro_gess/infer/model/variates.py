@@ -16,7 +16,7 @@ from numpyro.distributions import constraints
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream, as_key, as_uniform
 from numpyro_gess.draws.counts import binomial, multinomial, poisson
-from numpyro_gess.draws.gamma import dirichlet, gamma, log_gamma
+from numpyro_gess.draws.gamma import beta, dirichlet, gamma, log_gamma
 from numpyro_gess.infer.model import parameters
 from numpyro_gess.infer.model.distributions import innermost
 
@@ -92,9 +92,7 @@ def _off_the_ends(share: Array) -> Array:
 
 
 def _beta_and_rest(fn: Any, stream: Stream, shape: Shape) -> tuple[Array, Array]:
-    concentration = jnp.stack([jnp.broadcast_to(x, shape) for x in (fn.concentration1, fn.concentration0)], -1)
-    shares = dirichlet(stream, concentration, (*shape, 2))
-    return shares[..., 0], shares[..., 1]
+    return beta(stream, fn.concentration1, fn.concentration0, shape)
 
 
 def _bernoulli(p: Array, stream: Stream, shape: Shape) -> Array:
