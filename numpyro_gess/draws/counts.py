@@ -121,7 +121,7 @@ def _tails_above(u: Array, log_mass_at_0: Array, ratio: Callable[[int], Array]) 
 
 def poisson_attempt(u: Array, v: Array, rate: Array) -> Array:
     """The count less the rate's whole part, or NaN if it is rejected."""
-    offset, hat = _candidate(u, rate, 0.0)
+    offset, hat = candidate(u, rate, 0.0)
     whole = jnp.floor(rate)
     k, distance = whole + offset, offset - (rate - whole)
     return jnp.where((k >= 0) & (v * hat < _poisson_mass(k, rate, distance)), offset, np.nan)
@@ -129,7 +129,7 @@ def poisson_attempt(u: Array, v: Array, rate: Array) -> Array:
 
 def binomial_attempt(u: Array, v: Array, mean: Array, n: Array) -> Array:
     """As for the Poisson. The binomial is the first of two Poisson counts, given that they sum to ``n``."""
-    offset, hat = _candidate(u, mean, mean / n)
+    offset, hat = candidate(u, mean, mean / n)
     whole = jnp.floor(mean)
     k, others, distance = whole + offset, (n - whole) - offset, offset - (mean - whole)
     over_mass_of_sum = math.sqrt(2 * math.pi) * jnp.sqrt(n) * jnp.exp(_stirling_error(n))
@@ -137,7 +137,7 @@ def binomial_attempt(u: Array, v: Array, mean: Array, n: Array) -> Array:
     return jnp.where((k >= 0) & (others >= 0) & (v * hat < mass), offset, np.nan)
 
 
-def _candidate(u: Array, mean: Array, p: Array | float) -> tuple[Array, Array]:
+def candidate(u: Array, mean: Array, p: Array | float) -> tuple[Array, Array]:
     """Hörmann's transformation of ``u``, less the mean's whole part, and the height of the hat there."""
     b = 1.15 + 2.53 * jnp.sqrt(mean * (1 - p))
     a = 0.0248 * b + 0.01 * p - 0.0873

@@ -34,7 +34,8 @@ def draw(fn: dist.Distribution, sample_shape: Shape, stream: Stream) -> tuple[Ar
         for transform in base.transforms:
             before, (value, own) = value, transform.call_with_intermediates(value)
             intermediates.append([before, own])
-        return jnp.asarray(value), intermediates
+        reads_them = type(base).log_prob is dist.TransformedDistribution.log_prob
+        return jnp.asarray(value), intermediates if reads_them else None
     value, intermediates = _rerouted(fn).sample_with_intermediates(stream.key(), sample_shape)
     return jnp.asarray(value), intermediates
 
@@ -117,7 +118,7 @@ def _categorical(weights: Array, stream: Stream, shape: Shape) -> Array:
 
 def _multinomial(fn: Any, weights: Array, stream: Stream, shape: Shape) -> Array:
     counts = multinomial(stream, fn.total_count, weights, shape)
-    return counts.astype(float if fn.batch_shape else int)  # NumPyro's types
+    return counts.astype(float if fn.batch_shape or jnp.ndim(weights) > 1 else int)  # NumPyro's types
 
 
 def _beta_negative_binomial(fn: Any, stream: Stream, shape: Shape) -> Array:
