@@ -22,6 +22,7 @@ from numpyro_gess.draws.kernels import entrywise, in_own_kernel
 Words: TypeAlias = tuple[Array, Array]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_NO_ROW = np.uint32(2**32 - 1)
 _PARITY = np.uint32(0x1BD11BDA)
 
 
@@ -37,7 +38,7 @@ def as_key(key: Any) -> Array:
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="threefry2x32")
 
 
-def words(key: Array, row: Array, column: Array) -> Words:
+def words(key: Array, row: Any, column: Any) -> Words:
     """Two arrays of 32 random bits, in the broadcast shape of ``row`` and ``column``."""
     first, second = jax.random.key_data(key)
     return threefry((first, second), row, column)
@@ -93,8 +94,13 @@ class Stream:
         start, self._used = self._used, self._used + math.prod(shape)
         return (np.uint32(start) + jnp.arange(self._used - start, dtype=np.uint32)).reshape(shape)
 
-    def words(self, shape: tuple[int, ...]) -> Words:
-        return words(self._key, self._row, self._columns(shape))
+    def seeds(self, shape: tuple[int, ...]) -> Words:
+        """A key for each entry, for samplers that cannot say how many numbers they need.
+
+        Threefry takes any distinct keys, so one that all rows share is hashed, and the row is merely mixed in.
+        """
+        first, second = words(self._key, _NO_ROW, self._columns(shape))
+        return first, second ^ self._row.astype(np.uint32)
 
     def noise(self, shape: tuple[int, ...], from_bits: Callable[[Words, Any], Array]) -> Array:
         """Floats made by ``from_bits(words, dtype)``."""
@@ -118,4 +124,4 @@ class Stream:
 
     def key(self) -> Array:
         """An ordinary key, for any other distribution."""
-        return jax.random.wrap_key_data(jnp.stack(self.words(())), impl="threefry2x32")
+        return jax.random.wrap_key_data(jnp.stack(words(self._key, self._row, self._columns(()))), impl="threefry2x32")

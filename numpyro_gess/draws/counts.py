@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array
-from numpyro_gess.draws.counters import Stream, Words, as_fine_uniform
+from numpyro_gess.draws.counters import Stream, Words
 from numpyro_gess.draws.kernels import entrywise, polynomial
-from numpyro_gess.draws.rejection import first_accepted
+from numpyro_gess.draws.rejection import first_accepted, spare_uniform
 
 _LARGE_MEAN = 10.0  # from here on Hörmann's hat covers the distribution
 _PEAK = 0.401  # there, no probability exceeds this over the standard deviation
@@ -25,7 +25,7 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 /
 
 def poisson(stream: Stream, rate: Array, shape: tuple[int, ...]) -> Array:
     """Integers, which stop at the largest of their type. 0 if the rate is negative or NaN."""
-    return _poisson(stream.words(shape), jnp.asarray(rate, float))
+    return _poisson(stream.seeds(shape), jnp.asarray(rate, float))
 
 
 def binomial(stream: Stream, n: Array, p: Array, q: Array, shape: tuple[int, ...]) -> Array:
@@ -33,7 +33,7 @@ def binomial(stream: Stream, n: Array, p: Array, q: Array, shape: tuple[int, ...
 
     A ``p`` outside [0, 1] counts as the nearer end.
     """
-    return _either_side(stream.words(shape), _as_count(n), p, q)
+    return _either_side(stream.seeds(shape), _as_count(n), p, q)
 
 
 def multinomial(stream: Stream, n: Array, weights: Array, shape: tuple[int, ...]) -> Array:
@@ -46,7 +46,7 @@ def multinomial(stream: Stream, n: Array, weights: Array, shape: tuple[int, ...]
         count = _either_side(seeds, left, own / (own + others), others / (own + others))
         return left - count, count
 
-    categories = stream.words((shape[-1] - 1, *shape[:-1])), weights[:-1], later[:-1]
+    categories = stream.seeds((shape[-1] - 1, *shape[:-1])), weights[:-1], later[:-1]
     last, counts = jax.lax.scan(take_share, jnp.broadcast_to(_as_count(n), shape[:-1]), categories)
     return jnp.moveaxis(jnp.concatenate([counts, last[None]]), 0, -1)
 
@@ -88,7 +88,7 @@ def _by_size_of_mean(
     is_large = mean >= _LARGE_MEAN
     num_large = is_large.sum()
     small = jax.lax.cond(
-        num_large < len(mean), lambda: invert(as_fine_uniform(seeds, mean.dtype), mean, *more), lambda: mean
+        num_large < len(mean), lambda: invert(spare_uniform(seeds, mean.dtype), mean, *more), lambda: mean
     )
     large = jax.lax.cond(num_large > 0, lambda: first_accepted(attempt_if_large, seeds, mean, *more), lambda: mean)
     return jnp.where(is_large, jnp.floor(mean), 0), jnp.where(is_large, large, small)

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array
-from numpyro_gess.draws.counters import Stream, Words, as_fine_uniform, normal_quantile
-from numpyro_gess.draws.kernels import entrywise, in_own_kernel, polynomial
-from numpyro_gess.draws.rejection import first_accepted
+from numpyro_gess.draws.counters import Stream, Words, normal_quantile
+from numpyro_gess.draws.kernels import entrywise, polynomial
+from numpyro_gess.draws.rejection import first_accepted, spare_uniform
 
 _NO_SPREAD = 1e36  # a draw with a larger concentration rounds to its mean, also in float64
 
@@ -53,23 +51,30 @@ def _in_parts(stream: Stream, concentration: Array, shape: tuple[int, ...]) -> t
     """A draw as ``body * exp(log_factor)``: below 1, Gamma(a) is Gamma(a + 1) times U^(1/a). NaN if a is negative."""
     concentration = jnp.asarray(concentration, float)
     is_small, is_positive = (concentration >= 0) & (concentration < 1), concentration > 0
-    body, log_uniform = _from_one_up(stream.words(shape), concentration + is_small)
-    log_factor = jnp.where(is_small, log_uniform / jnp.where(is_positive, concentration, 1), 0)
-    return body, jnp.where(is_positive, log_factor, -np.inf)
+    seeds = stream.seeds(shape)
+    log_factor = _log_uniform_if(is_small, seeds) / jnp.where(is_positive, concentration, 1)
+    return _from_one_up(seeds, concentration + is_small), jnp.where(is_positive, log_factor, -np.inf)
+
+
+@entrywise
+def _log_uniform_if(is_needed: Array, seeds: Words) -> Array:
+    zeros = jnp.zeros(len(is_needed))
+    return jax.lax.cond(
+        is_needed.any(), lambda: jnp.where(is_needed, jnp.log(spare_uniform(seeds, zeros.dtype)), 0), lambda: zeros
+    )
 
 
 @jax.custom_jvp
-def _from_one_up(seeds: Words, concentration: Array) -> tuple[Array, Array]:
-    """A draw, and the log of an independent uniform."""
+def _from_one_up(seeds: Words, concentration: Array) -> Array:
     return _by_rejection(seeds, concentration)
 
 
 @_from_one_up.defjvp
-def _at_a_fixed_quantile(primals: tuple[Words, Array], tangents: tuple[Words, Array]) -> tuple[Any, Any]:
-    value, log_uniform = _from_one_up(*primals)
+def _at_a_fixed_quantile(primals: tuple[Words, Array], tangents: tuple[Words, Array]) -> tuple[Array, Array]:
+    value = _from_one_up(*primals)
     is_usual = jnp.broadcast_to(_is_usual(primals[1]), value.shape)
     slope = jax.lax.random_gamma_grad(jnp.where(is_usual, primals[1], 1), jnp.where(is_usual, value, 1))
-    return (value, log_uniform), (jnp.where(is_usual, slope, 1) * tangents[1], jnp.zeros_like(value))
+    return value, jnp.where(is_usual, slope, 1) * tangents[1]
 
 
 def _is_usual(concentration: Array) -> Array:
@@ -77,13 +82,11 @@ def _is_usual(concentration: Array) -> Array:
 
 
 @entrywise
-def _by_rejection(seeds: Words, concentration: Array) -> tuple[Array, Array]:
+def _by_rejection(seeds: Words, concentration: Array) -> Array:
     def attempt_if_usual(u: Array, v: Array, concentration: Array) -> Array:
         return jnp.where(_is_usual(concentration), attempt(u, v, concentration), jnp.fmax(concentration, 0))
 
-    value = first_accepted(attempt_if_usual, seeds, concentration)
-    log_uniform = in_own_kernel(lambda: jnp.log(as_fine_uniform(seeds, value.dtype)), seeds[0])
-    return jnp.where(concentration >= 1, value, np.nan), log_uniform
+    return jnp.where(concentration >= 1, first_accepted(attempt_if_usual, seeds, concentration), np.nan)
 
 
 def attempt(u: Array, v: Array, concentration: Array) -> Array:

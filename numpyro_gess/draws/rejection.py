@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array
-from numpyro_gess.draws.counters import Words, as_uniform, threefry
+from numpyro_gess.draws.counters import Words, as_fine_uniform, as_uniform, threefry
 from numpyro_gess.draws.kernels import in_own_kernel
 
-_NUM_LANES = 256  # fewer pay more for the loop itself, and more wait longer for the last one
+_NUM_LANES = 128  # fewer pay more for the loop itself, and more wait longer for the last one
 _MOST_TRIES = 200  # a try succeeds more than 7 times in 10, so only arithmetic that has broken down gets this far
 
 
@@ -36,6 +36,11 @@ def first_accepted(attempt: Callable[..., Array], seeds: Words, *parameters: Arr
 
     start = jnp.arange(num_lanes, dtype=np.uint32), jnp.zeros(num_lanes, np.uint32), jnp.zeros(size, dtype)
     return jax.lax.while_loop(lambda state: jnp.any(state[0] < size), advance, start)[2] if size else start[2]
+
+
+def spare_uniform(seeds: Words, dtype: Any) -> Array:
+    """For each entry, one that no attempt reads."""
+    return as_fine_uniform(threefry(seeds, np.uint32(0), np.uint32(2)), dtype)
 
 
 def _two_uniforms(seed: Words, tries: Array, dtype: Any) -> tuple[Array, Array]:

@@ -23,7 +23,7 @@ _ROUNDING = 4  # by so many epsilons a probability may miss [0, 1]
 _LEAST_ABOVE_HURDLE = 1e-4  # a hurdle that redraws its zeros would otherwise take too long
 
 
-def are_valid(fn: dist.Distribution) -> AnyArray:
+def are_valid(fn: dist.Distribution) -> Any:
     """One flag, which is no tracer if the parameters are none."""
     return valid_entries(fn).all()
 
@@ -52,7 +52,7 @@ def redraws_zeros(fn: dist.Distribution) -> bool:
     return type(innermost(fn.base_dist)).sample not in (dist.Poisson.sample, dist.GammaPoisson.sample)
 
 
-def _conditions(fn: dist.Distribution) -> Iterator[AnyArray]:
+def _conditions(fn: dist.Distribution) -> Iterator[Any]:
     given = {name: _as_array(x) for name in fn.arg_constraints if _is_numeric(x := vars(fn).get(name))}
     for name, value in given.items():
         yield _within(fn.arg_constraints[name], value)
