@@ -14,7 +14,7 @@ from scipy import stats
 
 import numpyro_gess as ng
 from numpyro_gess.draws.counters import Stream
-from numpyro_gess.infer.model import missing, parameters
+from numpyro_gess.infer.model import missing, validity
 from numpyro_gess.infer.model.reader import Reader
 from numpyro_gess.infer.model.site_record import Program, Scope
 from numpyro_gess.infer.model.weight_terms import weight_terms
@@ -46,6 +46,8 @@ RANGES = [
     (dist.Gamma, [0, 1], [-0.5]),
     (dist.StudentT, [0.1], [0, -1, INF]),
     (lambda x: dist.BetaBinomial(x, 0 * x, 4), [1], [0, -1]),
+    (lambda x: dist.BetaBinomial(x, 1, 4), [0], [INF]),
+    (lambda x: dist.GammaPoisson(x, x), [1], [INF]),
     (lambda x: dist.NegativeBinomial2(x, 2), [0, 1], [-1]),
     (lambda x: dist.Uniform(0, x), [0, 1], [-1]),
     (lambda x: dist.Categorical(jnp.stack([x, 2 * x])), [1], [0, -1, INF]),
@@ -62,9 +64,7 @@ RANGES = [
 
 def test_which_parameters_are_valid():
     def flags(values):
-        return [
-            jax.vmap(lambda x, f=f: parameters.are_valid(f(x)))(x) for (f, *_), x in zip(RANGES, values, strict=True)
-        ]
+        return [jax.vmap(lambda x, f=f: validity.are_valid(f(x)))(x) for (f, *_), x in zip(RANGES, values, strict=True)]
 
     found = jax.jit(flags)([np.array(good + bad, float) for _, good, bad in RANGES])
     assert [x.tolist() for x in found] == [[True] * len(good) + [False] * len(bad) for _, good, bad in RANGES]

@@ -14,7 +14,7 @@ import pandas as pd
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
-from numpyro_gess.infer.model import parameters, variates
+from numpyro_gess.infer.model import validity, variates
 from numpyro_gess.infer.model.distributions import innermost, mask_of
 
 _GAUSSIANS = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
@@ -112,7 +112,7 @@ def filled(fn: dist.Distribution, value: Array, gaps: Array, stream: Stream | No
         weights = _present_part(base, gaps).precision_matrix @ surprise
         draw = draw + (base.covariance_matrix @ weights)[..., 0]
     if jnp.issubdtype(jnp.result_type(value), jnp.floating):
-        is_valid = jnp.asarray(parameters.valid_entries(base))
+        is_valid = jnp.asarray(validity.valid_entries(base))
         draw = jnp.where(is_valid.reshape(*is_valid.shape, *[1] * base.event_dim), draw, np.nan)
     return jnp.where(gaps, draw, value).astype(jnp.result_type(value))
 

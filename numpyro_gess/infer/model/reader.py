@@ -16,7 +16,7 @@ from numpyro.ops.pytree import PytreeTrace
 from numpyro.primitives import Messenger
 
 from numpyro_gess._common import Array, warn
-from numpyro_gess.infer.model import control_flow, distributions, missing, parameters, rounding, supports, variates
+from numpyro_gess.infer.model import control_flow, distributions, missing, rounding, supports, validity, variates
 from numpyro_gess.infer.model.control_flow import Loop
 from numpyro_gess.infer.model.distributions import Latent
 from numpyro_gess.infer.model.outer_handlers import StepBoundary, cut_to_step
@@ -157,7 +157,7 @@ class Reader(Messenger):
     def latent(self, name: str, fn: dist.Distribution, sample_shape: tuple[int, ...], scale: Any) -> Array:
         scope, record = self.scope, self.scope.record
         site = self.latents[name] = distributions.describe(fn, sample_shape)
-        is_valid = parameters.are_valid(fn)
+        is_valid = validity.are_valid(fn)
         if name in scope.given:
             value, intermediates = self.given_value(name, fn, site), None
             if jnp.shape(value) != site.shape:

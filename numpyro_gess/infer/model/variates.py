@@ -17,7 +17,7 @@ from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream, as_key, as_uniform
 from numpyro_gess.draws.counts import binomial, multinomial, poisson
 from numpyro_gess.draws.gamma import beta, dirichlet, gamma, log_gamma
-from numpyro_gess.infer.model import parameters
+from numpyro_gess.infer.model import validity
 from numpyro_gess.infer.model.distributions import innermost
 
 Shape: TypeAlias = tuple[int, ...]
@@ -52,7 +52,7 @@ def _rerouted(fn: Any) -> Any:
     if type(fn).sample in _SAMPLERS:
         vars(twin)["sample"] = lambda key, sample_shape=(): draw(fn, sample_shape, Stream(as_key(key), jnp.int32(0)))[0]
         return twin
-    vars(twin).update({name: _rerouted(part) for name, part in parameters.parts_of(fn).items()})
+    vars(twin).update({name: _rerouted(part) for name, part in validity.parts_of(fn).items()})
     for name, constraint in fn.arg_constraints.items():  # a user's own sample method may call NumPyro's binomial
         if constraint is constraints.unit_interval and vars(fn).get(name) is not None:
             vars(twin)[name] = _as_probability(vars(fn)[name])
@@ -133,7 +133,7 @@ def _zero_inflated(fn: Any, stream: Stream, shape: Shape) -> Array:
 def _hurdle(fn: Any, stream: Stream, shape: Shape) -> Array:
     if not fn.base_dist.support.is_discrete:
         return _zero_inflated(fn, stream, shape)
-    if parameters.redraws_zeros(fn):
+    if validity.redraws_zeros(fn):
         above = _redrawn_until_positive(fn, stream, shape)
     else:
         above = 1 + poisson(stream, _rate_after_first_event(innermost(fn.base_dist), stream, shape), shape)
@@ -151,7 +151,7 @@ def _rate_after_first_event(fn: Any, stream: Stream, shape: Shape) -> Array:
 
 
 def _redrawn_until_positive(fn: Any, stream: Stream, shape: Shape) -> Array:
-    key, is_valid = stream.key(), parameters.valid_entries(fn)
+    key, is_valid = stream.key(), validity.valid_entries(fn)
 
     def redraw(state: tuple[Array, Array]) -> tuple[Array, Array]:
         tries, value = state

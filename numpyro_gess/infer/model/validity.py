@@ -24,7 +24,7 @@ _LEAST_ABOVE_HURDLE = 1e-4  # a hurdle that redraws its zeros would otherwise ta
 
 
 def are_valid(fn: dist.Distribution) -> Any:
-    """One flag, which is no tracer if the parameters are none."""
+    """One flag. Parameters that are known while tracing give a NumPy one."""
     return valid_entries(fn).all()
 
 
@@ -62,7 +62,9 @@ def _conditions(fn: dist.Distribution) -> Iterator[Any]:
     if "low" in given and "high" in given:
         yield given["low"] <= given["high"]
     if isinstance(fn, dist.Dirichlet):
-        yield (given["concentration"] > 0).any(-1)
+        yield _within(constraints.simplex, given["concentration"])
+    if isinstance(fn, dist.GammaPoisson):
+        yield _as_array(fn.concentration) < np.inf
     if isinstance(fn, dist.StudentT | dist.MultivariateStudentT):
         yield (given["df"] > 0) & (given["df"] < np.inf)
     if isinstance(fn, dist.CategoricalLogits | dist.MultinomialLogits):
@@ -72,7 +74,7 @@ def _conditions(fn: dist.Distribution) -> Iterator[Any]:
 
 
 def _within(constraint: Any, value: AnyArray) -> AnyArray:
-    """Not NaN, and inside the closure of the constraint's bounds. What takes a factorisation is not checked."""
+    """Inside the closure of the constraint's bounds. A matrix is only checked for NaN."""
     if isinstance(constraint, constraints.independent):
         return _over_last(_within(constraint.base_constraint, value), constraint.reinterpreted_batch_ndims)
     is_float = jnp.issubdtype(value.dtype, np.floating)
@@ -81,7 +83,7 @@ def _within(constraint: Any, value: AnyArray) -> AnyArray:
         return ((value >= -slack) & (value < np.inf)).all(-1) & (value > 0).any(-1)
     if constraint is constraints.unit_interval:
         return (value >= -slack) & (value <= 1 + slack)
-    flags = value == value
+    flags = value == value  # not NaN
     if constraint is not constraints.circular:  # an angle wraps around
         flags = flags & (value >= constraint.lower_bound) if hasattr(constraint, "lower_bound") else flags
         flags = flags & (value <= constraint.upper_bound) if hasattr(constraint, "upper_bound") else flags
@@ -97,9 +99,8 @@ def _over_last(flags: AnyArray, num_axes: int) -> AnyArray:
 
 
 def _fits(shape: tuple[int, ...], batch_shape: tuple[int, ...]) -> bool:
-    return len(shape) <= len(batch_shape) and all(
-        a in (1, b) for a, b in zip(shape[::-1], batch_shape[::-1], strict=False)
-    )
+    extra = len(batch_shape) - len(shape)
+    return extra >= 0 and all(size in (1, full) for size, full in zip(shape, batch_shape[extra:], strict=True))
 
 
 def _is_part(x: Any) -> bool:
