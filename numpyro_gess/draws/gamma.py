@@ -15,20 +15,20 @@ _NO_SPREAD = 1e36  # a draw with a larger concentration rounds to its mean, also
 
 
 def gamma(stream: Stream, concentration: Array, rate: Array | float, shape: tuple[int, ...]) -> Array:
-    body, log_factor = _in_parts(stream, concentration, shape)
+    body, log_factor = _in_parts(stream.seeds(shape), concentration)
     half = jnp.exp(log_factor / 2)  # the whole factor may underflow where the draw does not
     return body / rate * half * half
 
 
 def log_gamma(stream: Stream, concentration: Array, shape: tuple[int, ...]) -> Array:
     """The logarithm of a draw of rate 1, which is finite where the draw itself would underflow."""
-    body, log_factor = _in_parts(stream, concentration, shape)
+    body, log_factor = _in_parts(stream.seeds(shape), concentration)
     return jnp.log(body) + log_factor
 
 
 def beta(stream: Stream, a: Array, b: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """A draw and 1 less the draw, each to its own last digit."""
-    (first, first_log), (second, second_log) = _in_parts(stream, a, shape), _in_parts(stream, b, shape)
+    (first, first_log), (second, second_log) = (_in_parts(stream.seeds(shape), x) for x in (a, b))
     lead = first_log - second_log
     factor = jnp.exp(jnp.where(lead > 0, -lead, lead))
     first, second = jnp.where(lead > 0, first, first * factor), jnp.where(lead > 0, second * factor, second)
@@ -37,21 +37,17 @@ def beta(stream: Stream, a: Array, b: Array, shape: tuple[int, ...]) -> tuple[Ar
 
 def dirichlet(stream: Stream, concentration: Array, shape: tuple[int, ...]) -> Array:
     """Shares that sum to 1 along the last axis of ``shape``."""
-    key = stream.key()
-    # One category at a time, which leaves the particles on the last axis, where XLA vectorises.
-    body, log_factor = jax.lax.map(
-        lambda category: _in_parts(Stream(key, category[0]), category[1], shape[:-1]),
-        (jnp.arange(shape[-1]), jnp.moveaxis(jnp.asarray(concentration), -1, 0)),
-    )
+    categories = stream.seeds((shape[-1], *shape[:-1])), jnp.moveaxis(jnp.asarray(concentration), -1, 0)
+    # One at a time, which leaves the particles on the last axis, where XLA vectorises.
+    body, log_factor = jax.lax.map(lambda category: _in_parts(*category), categories)
     weights = body * jnp.exp(log_factor - jax.lax.stop_gradient(log_factor).max(0))
     return jnp.moveaxis(weights / weights.sum(0), 0, -1)
 
 
-def _in_parts(stream: Stream, concentration: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+def _in_parts(seeds: Words, concentration: Array) -> tuple[Array, Array]:
     """A draw as ``body * exp(log_factor)``: below 1, Gamma(a) is Gamma(a + 1) times U^(1/a). NaN if a is negative."""
     concentration = jnp.asarray(concentration, float)
     is_small, is_positive = (concentration >= 0) & (concentration < 1), concentration > 0
-    seeds = stream.seeds(shape)
     log_factor = _log_uniform_if(is_small, seeds) / jnp.where(is_positive, concentration, 1)
     return _from_one_up(seeds, concentration + is_small), jnp.where(is_positive, log_factor, -np.inf)
 

@@ -8,7 +8,6 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jax.nn import sigmoid, softplus
 from numpyro.distributions import constraints
@@ -65,8 +64,7 @@ def _as_probability(p: Array) -> Array:
 
 def _located(quantile: Callable[[Array], Array]) -> Sampler:
     def sampler(fn: Any, stream: Stream, shape: Shape) -> Array:
-        noise = stream.noise(shape, lambda bits, dtype: quantile(as_uniform(bits, dtype)))
-        return getattr(fn, "loc", 0) + fn.scale * noise
+        return fn.loc + fn.scale * stream.noise(shape, lambda bits, dtype: quantile(as_uniform(bits, dtype)))
 
     return sampler
 
@@ -170,8 +168,8 @@ _FAMILIES: dict[Any, Sampler] = {
     dist.Uniform: lambda fn, stream, shape: fn.low + (fn.high - fn.low) * stream.noise(shape, as_uniform),
     dist.Exponential: lambda fn, stream, shape: stream.exponential(shape) / fn.rate,
     dist.Weibull: lambda fn, stream, shape: fn.scale * stream.exponential(shape) ** (1 / fn.concentration),
-    dist.Cauchy: _located(lambda u: jnp.tan(np.pi * (u - 0.5))),
-    dist.HalfCauchy: _located(lambda u: jnp.tan(np.pi / 2 * u)),
+    dist.Cauchy: lambda fn, stream, shape: fn.loc + fn.scale * stream.normal(shape) / stream.normal(shape),
+    dist.HalfCauchy: lambda fn, stream, shape: fn.scale * abs(stream.normal(shape) / stream.normal(shape)),
     dist.Gumbel: _located(lambda u: -jnp.log(-jnp.log(u))),
     dist.Laplace: _located(lambda u: jnp.sign(0.5 - u) * jnp.log(2 * jnp.minimum(u, 1 - u))),
     dist.Logistic: _located(lambda u: jnp.log(u / (1 - u))),
