@@ -8,11 +8,12 @@ import numpy as np
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws import counters
+from numpyro_gess.draws.kernels import in_own_kernel
 from numpyro_gess.smc.genealogy import effective_families
-from numpyro_gess.smc.kernel import take
 from numpyro_gess.smc.resampling import Systematic
 
-_CANDIDATES = 2
+_CANDIDATES = 2  # one for each word of a draw
+_PATHS_FOR_CORRELATIONS = 500
 
 
 def last_indices(key: Array, weights: Array) -> Array:
@@ -21,21 +22,28 @@ def last_indices(key: Array, weights: Array) -> Array:
 
 
 def candidates(key: Array, weights: Array, own: Array) -> Array:
-    """A row of the paths' ``own`` ancestors, then rows of indices drawn from the normalised ``weights``."""
-    n = len(weights)
-    words = counters.words(key, jnp.arange(_CANDIDATES)[:, None], jnp.arange(n))[0]
-    return jnp.vstack([own, take(_resampled(key, weights), jax.lax.rem(words, np.uint32(n)).astype(np.int32))])
+    """A row of the paths' ``own`` ancestors, then rows of indices drawn from the normalised ``weights``.
+
+    Each row is one resampled population, turned by a random amount, so each entry has the right law at little cost.
+    """
+    n, resampled = len(weights), _resampled(key, weights)
+    turns = counters.words(key, jnp.int32(-2), jnp.arange(_CANDIDATES))[0] % np.uint32(n)
+    twice = jnp.tile(resampled, 2)
+    return jnp.stack([own, *(jax.lax.dynamic_slice(twice, [turn], [n]) for turn in turns)])
 
 
 def metropolis(key: Array, log_densities: Array) -> Array:
     """For each column, the row at which a chain ends that starts at the first and is offered the others in turn."""
     n = log_densities.shape[1]
-    pick, current = jnp.zeros(n, np.int32), log_densities[0]
-    for row in range(1, len(log_densities)):
-        uniform = counters.uniform(key, jnp.int32(_CANDIDATES + row), jnp.arange(n), np.float32)
-        accepts = jnp.log(uniform) < log_densities[row] - current
-        pick, current = jnp.where(accepts, row, pick), jnp.where(accepts, log_densities[row], current)
-    return pick
+
+    def chain() -> Array:
+        pick, current = jnp.zeros(n, np.int32), log_densities[0]
+        for row, word in zip(range(1, _CANDIDATES + 1), counters.words(key, jnp.arange(n), jnp.int32(0)), strict=False):
+            accepts = counters.as_uniform((word, word), np.float32) < jnp.exp(log_densities[row] - current)
+            pick, current = jnp.where(accepts, row, pick), jnp.where(accepts, log_densities[row], current)
+        return pick
+
+    return in_own_kernel(chain, jax.random.key_data(key))
 
 
 def collisions(index: Array) -> Array:
@@ -49,7 +57,8 @@ def effective_draws(paths: Array, collisions: Array, switched: Array) -> Array:
     Two paths that meet at one time stay alike at others, by the square of the state's correlation between the two.
     ``switched`` is the share of paths that left their own ancestor on the way back from each time.
     """
-    centred = jnp.swapaxes(paths - paths.mean(0), 0, 1)
+    some = paths[:_PATHS_FOR_CORRELATIONS]
+    centred = jnp.swapaxes(some - some.mean(0), 0, 1)
     variance, covariance = jnp.mean(centred**2, 1), jnp.mean(centred[1:] * centred[:-1], 1)
     links = jnp.minimum(jnp.nan_to_num(covariance**2 / (variance[1:] * variance[:-1])), 1)
     shared = collisions - 1 / len(paths)

@@ -11,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from numpyro_gess._common import Array
-from numpyro_gess.infer.model import distributions, missing
+from numpyro_gess.infer.model import distributions, missing, variates
 from numpyro_gess.infer.model.reader import Reader
 from numpyro_gess.infer.model.site_record import Program, Scope
 
@@ -92,7 +92,7 @@ class Replicator(_Keeping):
             return value
         shape = _whole_shape(fn, value)
         try:
-            replica, _ = distributions.draw(fn.expand(shape[: len(shape) - fn.event_dim]), (), self.scope.stream)
+            replica, _ = variates.draw(fn.expand(shape[: len(shape) - fn.event_dim]), (), self.scope.stream)
         except NotImplementedError:
             return super().observation(name, fn, given, scale, past_the_end)
         self.keep("replica", name, replica)

@@ -56,7 +56,9 @@ def backward_paths(key: Array, steps_key: Array, dynamics: Dynamics, populations
         before, now = at(t - 1), at(t)
         choices = backward.candidates(jax.random.fold_in(key, t), before.weights, take(before.ancestors, index))
         rows, parents = jnp.tile(index, len(choices)), choices.ravel()
-        given = {name: take(now.values[name], rows) for name in model.one_step.latents}
+        given = {
+            name: jnp.concatenate([take(now.values[name], index)] * len(choices)) for name in model.one_step.latents
+        }
         carry, lineage = jax.tree.map(lambda leaf: take(leaf, parents), (before.carry, before.lineage))
         noise_key = dynamics.noise_key(jax.random.fold_in(steps_key, t))
         stepped = model.step(noise_key, t, carry, lineage, given, rows=rows)

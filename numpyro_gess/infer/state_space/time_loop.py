@@ -88,8 +88,11 @@ def step_keys(key: Array, times: Array) -> Array:
 def one_step(
     key: Array, dynamics: Dynamics, state: kernel.State, t: Array, criterion: CriterionLike, resampler: str | Resampler
 ) -> tuple[kernel.State, LastStep, kernel.Info]:
+    was_alive = state.log_weights > -np.inf
     state, info = kernel.step(key, state, dynamics.feynman_kac, t, criterion=criterion, resampler=resampler)
     moved = info.particles
+    terms = {name: jnp.where(was_alive, term, 0) for name, term in moved.fresh.terms.items()}  # the dead have no faults
+    info = info._replace(particles=moved._replace(fresh=moved.fresh._replace(terms=terms)))
     last = LastStep(moved.carry, moved.lineage, moved.fresh.values, info.log_weights, info.ancestors)
     return state._replace(particles=state.particles._replace(fresh=None)), last, info
 

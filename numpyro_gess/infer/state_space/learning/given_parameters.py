@@ -77,7 +77,7 @@ class Filters:
 
         def step(t: Array, state: kernel.State) -> tuple[Any, ...]:
             after, last, info = one_step(jax.random.fold_in(key, t), dynamics, state, t, self.criterion, self.resampler)
-            return after, last, info.log_evidence_increment, _notes(dynamics, state, info)
+            return after, last, info.log_evidence_increment, _notes(dynamics, info)
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, start, filter_.state)[2:])
         first = (filter_.state, blank_step(dynamics, filter_.state), *blank)
@@ -132,12 +132,12 @@ def probe(model: Program, position: Array) -> Array:
     return jnp.append(log_prior, jax.lax.scan(step, first, jnp.arange(dynamics.model.length))[1])
 
 
-def _notes(dynamics: Dynamics, before: kernel.State, info: kernel.Info) -> Notes:
+def _notes(dynamics: Dynamics, info: kernel.Info) -> Notes:
     """A latent whose parameters are invalid ends its particle, and is no fault."""
     fresh = info.particles.fresh
     model = dynamics.model.one_step
     drawn = {*model.latents, *model.static_latents} - dynamics.proposed
-    is_alive = before.log_weights > -np.inf
+    is_alive = jnp.ones(dynamics.n, bool)
     for name in drawn & fresh.terms.keys():
         is_alive &= ~jnp.isnan(fresh.terms[name])
     terms = {

@@ -42,7 +42,7 @@ class SMC2State(NamedTuple):
 def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
     state, tally, ending = run.state, run.tally, loop.model.ending()
     reads = ending.reads_outputs
-    if late := [name for name, does in reads.log_likelihood.items() if does]:
+    if late := [name for name, does in reads.log_likelihood.items() if does and name not in reads.values]:
         raise ValueError(
             f"{late} read the scan's stacked outputs, but SMC2 keeps no paths; observe in the step, or use PMMH"
         )
@@ -85,7 +85,7 @@ def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
         },
         **criterion_fields(loop.criterion, loop.n),
     )
-    terms = terms_of(after, {})
+    terms = {name: term for name, term in terms_of(after, {}).items() if not reads.log_likelihood[name]}
     result = assembly.with_last_weight(result, total(terms)) if terms else result
     weights, noise = jnp.exp(result.log_weights), noise_of(loop.resampler)
     result = assembly.with_errors(result, weights, run.ancestry.genealogy, run.ancestry.epoch, tally.variance, noise)
