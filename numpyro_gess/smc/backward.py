@@ -10,6 +10,7 @@ from numpyro_gess._common import Array
 from numpyro_gess.draws import counters
 from numpyro_gess.draws.kernels import in_own_kernel
 from numpyro_gess.smc.genealogy import effective_families
+from numpyro_gess.smc.kernel import take
 from numpyro_gess.smc.resampling import Systematic
 
 _CANDIDATES = 2  # one for each word of a draw
@@ -26,10 +27,14 @@ def candidates(key: Array, weights: Array, own: Array) -> Array:
 
     Each row is one resampled population, turned by a random amount, so each entry has the right law at little cost.
     """
-    n, resampled = len(weights), _resampled(key, weights)
-    turns = counters.words(key, jnp.int32(-2), jnp.arange(_CANDIDATES))[0] % np.uint32(n)
-    twice = jnp.tile(resampled, 2)
-    return jnp.stack([own, *(jax.lax.dynamic_slice(twice, [turn], [n]) for turn in turns)])
+    n, rows = len(weights), jnp.arange(_CANDIDATES + 1)[:, None]
+
+    def turned() -> Array:
+        return (counters.words(key, jnp.int32(-2), rows)[0] % np.uint32(n)).astype(np.int32)
+
+    places = in_own_kernel(turned, jax.random.key_data(key)) + jnp.arange(n, dtype=np.int32)
+    resampled = in_own_kernel(lambda: _resampled(key, weights), jax.random.key_data(key))
+    return jnp.where(rows == 0, own, take(resampled, jnp.where(places < n, places, places - n)))
 
 
 def metropolis(key: Array, log_densities: Array) -> Array:

@@ -55,23 +55,23 @@ def backward_paths(key: Array, steps_key: Array, dynamics: Dynamics, populations
     def step_back(index: Array, t: Array) -> tuple[Array, Any]:
         before, now = at(t - 1), at(t)
         choices = backward.candidates(jax.random.fold_in(key, t), before.weights, take(before.ancestors, index))
-        rows, parents = jnp.tile(index, len(choices)), choices.ravel()
-        given = {
-            name: jnp.concatenate([take(now.values[name], index)] * len(choices)) for name in model.one_step.latents
-        }
-        carry, lineage = jax.tree.map(lambda leaf: take(leaf, parents), (before.carry, before.lineage))
+        given = {name: take(now.values[name], index) for name in model.one_step.latents}
         noise_key = dynamics.noise_key(jax.random.fold_in(steps_key, t))
-        stepped = model.step(noise_key, t, carry, lineage, given, rows=rows)
 
-        record = stepped.record
-        is_open = _like_the_first((stepped.carry, model.inheritance(lineage)), choices.shape)
+        def step_from(parents: Array) -> tuple[Any, Array, Any]:
+            carry, lineage = jax.tree.map(lambda leaf: take(leaf, parents), (before.carry, before.lineage))
+            carry, output, record = model.step(noise_key, t, carry, lineage, given, rows=index)
+            is_inside = reduce(operator.and_, record.inside.values(), jnp.ones(n, bool))
+            log_density = jnp.where(is_inside, total(record.log_densities()), -np.inf)
+            return (carry, model.inheritance(lineage)), log_density, (parents, record.values, output)
+
+        futures, log_density, outcomes = jax.vmap(step_from)(choices)
+        is_open = _like_the_first(futures, choices.shape)
         is_open &= not any(site.is_improper for site in model.one_step.latents.values())  # these have no density
-        is_inside = reduce(operator.and_, record.inside.values(), jnp.ones(rows.shape, bool))
-        log_density = jnp.where(is_inside, total(record.log_densities()), -np.inf).reshape(choices.shape)
         pick = backward.metropolis(jax.random.fold_in(key, t), jnp.where(is_open, log_density, -np.inf))
         # Deterministic sites may read the ancestor, so they are those of the one that was picked.
         parent, *kept = jax.tree.map(
-            lambda leaf: take(leaf, pick * n + jnp.arange(n)), (parents, record.values, stepped.output)
+            lambda leaf: jax.lax.select_n(jnp.broadcast_to(pick, leaf.shape[:0:-1]).T, *leaf), outcomes
         )
         return parent, (kept, (backward.collisions(index), jnp.mean(pick > 0), 1 - is_open[1:].mean()))
 
@@ -90,10 +90,10 @@ def backward_paths(key: Array, steps_key: Array, dynamics: Dynamics, populations
 
 
 def _like_the_first(tree: Any, shape: tuple[int, ...]) -> Array:
-    """For leaves that stack the paths' choices, ``shape`` in all: which equal those of a path's first choice."""
+    """For leaves of ``shape`` (choices, paths) and more: which equal those of a path's first choice."""
     is_same = jnp.ones(shape, bool)
     for leaf in jax.tree.leaves(tree):
-        rows = leaf.reshape(*shape, leaf[0].size)
+        rows = leaf.reshape(*shape, leaf[0, 0].size)
         is_same &= jnp.all((rows == rows[0]) | (jnp.isnan(rows) & jnp.isnan(rows[0])), -1)
     return is_same
 
