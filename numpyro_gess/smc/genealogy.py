@@ -31,9 +31,10 @@ class Genealogy(NamedTuple):
     def start(cls, n: int) -> Genealogy:
         return cls(jnp.broadcast_to(jnp.arange(n, dtype=np.int32), (_SLOTS, n)), jnp.int32(0))
 
-    def after(self, ancestors: Array, resampled: Array) -> Genealogy:
+    def after(self, ancestors: Array, resampled: Array, no_sooner: Array | int = 0) -> Genealogy:
+        """``no_sooner`` is a count of resamplings so far. To wait for it spares XLA a copy of the rows that it read."""
         # Written at every step, as that is cheaper than a branch. Only a resampling moves on to the next row.
-        row = jax.lax.rem(self.resamplings, np.int32(_SLOTS))
+        row = jax.lax.rem(jnp.maximum(self.resamplings, no_sooner), np.int32(_SLOTS))
         parents = jax.lax.dynamic_update_index_in_dim(self.parents, ancestors, row, 0, allow_negative_indices=False)
         return Genealogy(parents, self.resamplings + resampled)
 

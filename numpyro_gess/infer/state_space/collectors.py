@@ -44,6 +44,11 @@ def variance(info: Info) -> Array:
     return variance_term(steering)
 
 
+def from_kish(info: Info) -> Array:
+    """The same, without a pass over the weights, where the criterion has measured ``kish``."""
+    return jnp.maximum(1 / info.gess - 1 / len(info.weights), 0)
+
+
 def rounding(info: Info) -> Array:
     return info.particles.fresh.rounding[0]
 

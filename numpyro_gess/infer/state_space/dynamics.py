@@ -84,6 +84,7 @@ class Dynamics:
         self.model = take_apart(model, model_key, n, statics.model if statics else proposed, step_shapes, parameters)
         self.proposed = frozenset({*proposed, *step_shapes})
         self._check()
+        self.scorer = self.model.with_latents_given()
 
         self.statics = Statics(self.model.statics, proposed, key_data)
         proposal = self._guide.before if self._guide else Record.empty()
@@ -134,9 +135,15 @@ class Dynamics:
         for name, term in self._first_terms.items():
             terms[name] = terms.get(name, 0) + jnp.where(t == 0, term, 0)
         record, guess = stepped.record, self._log_look_ahead(stepped.carry, particles.lineage, t)
-        rounding = total(jax.tree.map(lambda errors: errors[0], record.rounding))
+        rounding = self._rounding(key, particles, t, record.values)
         fresh = Fresh(record.values, record.observed, stepped.output, terms, alerts, jnp.full(self.n, rounding), guess)
         return Particles(stepped.carry, guide_carry, particles.lineage, fresh)
+
+    def _rounding(self, key: Array, particles: Particles, t: Array, values: dict[str, Array]) -> Array:
+        """Of the first particle, scored again on its own: a second use of all densities would keep XLA from fusing."""
+        given = {name: values[name] for name in self.model.one_step.latents}
+        first = jax.tree.map(lambda leaf: leaf[:1], (particles.carry, particles.lineage, given))
+        return total(jax.tree.map(jnp.sum, self.scorer.step(key, t, *first).record.rounding))
 
     def _guided_move(
         self, key: Array, particles: Particles, t: Array, guide: StateSpace, follower: StateSpace

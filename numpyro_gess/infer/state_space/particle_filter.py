@@ -18,8 +18,9 @@ from numpyro_gess.infer.state_space import assembly, collectors, forecasting, sm
 from numpyro_gess.infer.state_space.dynamics import Dynamics
 from numpyro_gess.infer.state_space.joining import joined
 from numpyro_gess.infer.state_space.time_loop import Ancestry, FilterState, run_filter
+from numpyro_gess.measures.named import kish
 from numpyro_gess.smc import kernel
-from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree
+from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree, measure_of
 from numpyro_gess.smc.resampling import Resampler, noise_of, resolve_resampler
 
 
@@ -167,7 +168,7 @@ class ParticleFilter(Sampler):
             collecting: dict[str, collectors.Collector] = {
                 "history": collectors.history,
                 "moments": partial(collectors.moments, dynamics.model.angles),
-                "variance": collectors.variance,
+                "variance": collectors.from_kish if measure_of(criterion) is kish else collectors.variance,
                 "rounding": collectors.rounding,
                 "data": collectors.data,
                 "alerts": collectors.alerts,

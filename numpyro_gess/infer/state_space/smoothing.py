@@ -46,7 +46,7 @@ class Paths(NamedTuple):
 
 
 def backward_paths(key: Array, steps_key: Array, dynamics: Dynamics, populations: Population) -> Paths:
-    model, n = dynamics.model.with_latents_given(), dynamics.n
+    model, n = dynamics.scorer, dynamics.n
     key = jax.random.fold_in(key, 2**31 - 1)
 
     def at(t: Array | int) -> Population:

@@ -28,7 +28,8 @@ class Ancestry(NamedTuple):
         return cls(Genealogy.start(n), Epoch.start(n))
 
     def after(self, info: kernel.Info) -> Ancestry:
-        return Ancestry(self.genealogy.after(info.ancestors, info.resampled), self.epoch.caught_up(self.genealogy))
+        epoch = self.epoch.caught_up(self.genealogy)
+        return Ancestry(self.genealogy.after(info.ancestors, info.resampled, epoch.folded), epoch)
 
 
 class FilterState(NamedTuple):
