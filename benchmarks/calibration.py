@@ -13,7 +13,7 @@ from scipy import special, stats
 import numpyro_gess as ng
 from benchmarks.problems import PROBLEMS
 
-RUNS = 30
+RUNS = 20
 WARNINGS = (*ng.measures.DEFAULT_MEASURES, "HR(0.25)", "HR(1.5)", "HR(3)", "HR(4)", "HR(8)")
 
 

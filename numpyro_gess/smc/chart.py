@@ -68,21 +68,21 @@ class CrossChart(NamedTuple):
         return jnp.max(abs(log_scales[:, 1] - log_scales[:, 0])) > 0.25
 
     def to_positions(self, z: Array) -> tuple[Array, Array]:
-        x, log_det = jax.vmap(Chart.to_positions)(self.halves, _halved(z))
-        return _rejoined(x, len(z)), _rejoined(log_det, len(z))
+        x, log_det = jax.vmap(Chart.to_positions)(self.halves, halved(z))
+        return rejoined(x, len(z)), rejoined(log_det, len(z))
 
     def to_standard(self, x: Array) -> Array:
-        return _rejoined(jax.vmap(Chart.to_standard)(self.halves, _halved(x)), len(x))
+        return rejoined(jax.vmap(Chart.to_standard)(self.halves, halved(x)), len(x))
 
     def log_density(self, x: Array) -> Array:
-        return _rejoined(jax.vmap(Chart.log_density)(self.halves, _halved(x)), len(x))
+        return rejoined(jax.vmap(Chart.log_density)(self.halves, halved(x)), len(x))
 
 
 def cross_fit(positions: Array, weights: Array, fallback: Array) -> tuple[CrossChart, Array]:
     """Also the standard deviations, which are ``fallback`` where the population has collapsed."""
     sd, order, widening = _survey(positions, weights, fallback)
     fit_half = jax.vmap(lambda x, w: _fit(x, jnp.where(w.sum() > 0, w, 1), order, widening, sd))
-    return CrossChart(fit_half(_halved(positions)[::-1], _halved(weights)[::-1])), sd
+    return CrossChart(fit_half(halved(positions)[::-1], halved(weights)[::-1])), sd
 
 
 def blank_chart(positions: Array) -> CrossChart:
@@ -235,10 +235,10 @@ def _apply(matrix: Array, rows: Array) -> Array:
     return rows * matrix if matrix.ndim == 1 else rows @ matrix.T
 
 
-def _halved(rows: Array) -> Array:
+def halved(rows: Array) -> Array:
     padded = jnp.concatenate([rows, rows[-1:]]) if len(rows) % 2 else rows
     return padded.reshape(2, len(padded) // 2, *rows.shape[1:])
 
 
-def _rejoined(halves: Array, n: int) -> Array:
+def rejoined(halves: Array, n: int) -> Array:
     return halves.reshape(2 * halves.shape[1], *halves.shape[2:])[:n]

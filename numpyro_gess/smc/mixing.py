@@ -12,15 +12,15 @@ import numpy as np
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
+from numpyro_gess.smc import mixture
 from numpyro_gess.smc.chart import CrossChart, blank_chart, cross_fit
 from numpyro_gess.smc.moves import Move, Noise, Population, Target
 
 _MIXED, _MIXED_AT_THE_END = 0.2, 0.03  # the correlation with the start that is left, beyond its noise
-_PROGRESS = (
-    0.04  # a round that forgets less has met something that these moves cannot cross, such as a gap between modes
-)
+_PROGRESS = 0.04  # a round that forgets less has met something that these moves cannot cross
 _CHANCE_SHIFT, _CALM_ROUNDS_AT_THE_END = 3.0, 3
 _MOST_ROUNDS = 40
+_JUMPS, _JUMPS_AT_THE_END = 3, 8
 
 
 class Density(NamedTuple):
@@ -58,6 +58,7 @@ class Mixing(NamedTuple):
     memory: Array
     is_calm: Array
     chart: CrossChart
+    mixture: mixture.CrossMixture | None
 
     @property
     def acceptance_rate(self) -> Array:
@@ -118,9 +119,44 @@ def mix(
 
     zero, one, none = jnp.zeros(()), jnp.ones(()), jnp.zeros((), int)
     first = Mixing(
-        start, tuning, jnp.zeros(len(moves), int), zero, none, one, jnp.asarray(False), blank_chart(start.positions)
+        start,
+        tuning,
+        jnp.zeros(len(moves), int),
+        zero,
+        none,
+        one,
+        jnp.asarray(False),
+        blank_chart(start.positions),
+        None,
     )
+    if jumps_between_modes(moves, num_moves) and (blank := mixture.blank_mixture(start.positions)):
+        first = first._replace(mixture=blank)
+        jump = partial(_jumped, Stream(key, none).aside.key(), weights, density, temperature)
+        first = jax.lax.cond(mixture.is_far_from_gaussian(start.positions, weights), jump, lambda state: state, first)
     return jax.lax.while_loop(another_round, one_round, _Round(first, none, none, one)).state
+
+
+def jumps_between_modes(moves: Sequence[Move], num_moves: int | None) -> bool:
+    """Not where the user has fixed the number of moves, or asked for one kind."""
+    return num_moves is None and len(moves) > 1
+
+
+def _jumped(key: Array, weights: Array, density: Density, temperature: Array, state: Mixing) -> Mixing:
+    """Independent proposals from a mixture. One chart for all would leave a small, narrow mode to lag and die out."""
+    assert state.mixture is not None
+    fitted = mixture.cross_fit(state.population.positions, weights, state.mixture)
+
+    def jump(i: Array, current: Population) -> Population:
+        noise = Noise.draw(jax.random.fold_in(key, i), *current.positions.shape)
+        proposed = density.at(fitted.draw(noise, current.positions))
+        old, new = jax.vmap(fitted.log_density)(jnp.stack([current.positions, proposed.positions]))
+        gain = proposed.log_density(temperature) - current.log_density(temperature)
+        accepted = jnp.isfinite(proposed.log_density(temperature)) & (jnp.log(noise.verdict[:, 0]) < gain + old - new)
+        return jax.tree.map(lambda a, b: jnp.where(accepted, a.T, b.T).T, proposed, current)
+
+    count = jnp.where(temperature < 1, _JUMPS, _JUMPS_AT_THE_END)
+    population = jax.lax.fori_loop(0, count, jump, state.population)
+    return state._replace(population=population, evaluations=state.evaluations + count, mixture=fitted)
 
 
 class _Round(NamedTuple):
@@ -181,7 +217,7 @@ def _metropolis(
         sd,
     )
     totals = state.uses.at[choice].add(1), state.accepted + rate, state.evaluations + proposal.evaluations
-    return Mixing(population, tuning, *totals, state.memory, state.is_calm, chart), moved
+    return Mixing(population, tuning, *totals, state.memory, state.is_calm, chart, state.mixture), moved
 
 
 def _in_chart(chart: CrossChart, rounding: Array, density: Density, temperature: Array) -> Target:

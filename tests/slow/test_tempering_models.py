@@ -14,7 +14,7 @@ from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide
 from scipy import integrate, special, stats
 
 import numpyro_gess as ng
-from benchmarks import regressions
+from benchmarks import regressions, targets
 from tests.helpers import KEY, assert_evidence, assert_expectation, assert_mean
 from tests.infer import discrete
 
@@ -221,6 +221,14 @@ def test_comparing_criteria():
     assert (comparison.path_log_evidence_mse > comparison.log_evidence_mse).all()
     assert np.isfinite(ng.experiments.at_equal_rate(comparison).ratio).all()
     assert ng.experiments.plot_comparison(comparison).get_xlabel() == "evaluations"
+
+
+def test_a_small_narrow_mode_keeps_its_share():
+    target = targets.two_modes()
+    result = ng.TemperedSMC(target.model, num_particles=2000, num_runs=20).run(KEY)
+    masses = np.array([0.7, 0.3]) * stats.norm.pdf([1.2, -0.8], scale=np.hypot(1, [0.15, 0.25])) ** 5
+    assert_evidence(result, target.log_evidence, max_se=0.005)
+    assert_expectation(result, result.samples["x"][..., 0] > 0.4, masses[0] / masses.sum(), max_se=0.005)
 
 
 def test_criteria_are_compared_at_equal_numbers_of_evaluations():

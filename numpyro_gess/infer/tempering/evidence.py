@@ -16,6 +16,7 @@ from numpyro_gess.smc.mixing import Density
 from numpyro_gess.smc.moves import Noise
 
 _CHANCE = 3  # standard errors
+_FAR_BETTER = 10  # in variance
 _LONGEST_LAG = 10  # in log-evidence
 
 
@@ -32,15 +33,29 @@ def along_the_path(last: Stage, first_families: Array | None) -> Estimate:
 
 
 def by_bridge(key: Array, last: Stage, density: Density, families: Array) -> Estimate:
-    """Between each half of the particles and the chart of the other half. It needs them right at the end only."""
+    """Between each half of the particles and a fit to the other half. It needs them right at the end only.
+
+    The fit is the chart. A mixture replaces it only where both work and the mixture is far better, since a mixture
+    would also hug a population that has not reached its target.
+    """
     population, weights = last.state.particles[0], jax.nn.softmax(last.state.log_weights)
-    draws, _ = last.chart.to_positions(Noise.draw(key, *population.positions.shape).gaussian)
-    log_references = jax.vmap(last.chart.log_density)(jnp.stack([population.positions, draws]))
-    at_particles, at_draws = (
-        population.log_density(1) - log_references[0],
-        density.at(draws).log_density(1) - log_references[1],
-    )
-    return Estimate(*bridge(at_particles, weights, families, at_draws))
+    n, noise = len(weights), Noise.draw(key, *population.positions.shape)
+    draws, _ = last.chart.to_positions(noise.gaussian)
+    references = [(draws, *jax.vmap(last.chart.log_density)(jnp.stack([population.positions, draws])))]
+    if last.mixture is not None:
+        draws = last.mixture.draw(noise, population.positions)
+        references.append((draws, *jax.vmap(last.mixture.log_density)(jnp.stack([population.positions, draws]))))
+
+    def against(reference: tuple[Array, ...]) -> tuple[Estimate, Array]:
+        at_particles = population.log_density(1) - reference[1]
+        at_draws = jnp.nan_to_num(density.at(reference[0]).log_density(1) - reference[2], nan=-np.inf, neginf=-np.inf)
+        return Estimate(*bridge(at_particles, weights, families, at_draws)), jax.nn.logsumexp(at_draws, b=1 / n)
+
+    (logs, variances), plain = jax.lax.map(against, jax.tree.map(lambda *x: jnp.stack(x), *references))
+    # Wrong shares of modes bias a bridge, but not plain importance sampling from the same draws.
+    refined = variances[-1] + (logs[-1] - plain[-1]) ** 2
+    is_better = jnp.isfinite(variances[0]) & (refined < variances[0] / _FAR_BETTER)
+    return Estimate(jnp.where(is_better, logs[-1], logs[0]), jnp.where(is_better, refined, variances[0]))
 
 
 def blended(path: Estimate, second: Estimate, is_settled: Array) -> tuple[Estimate, dict[str, Array]]:

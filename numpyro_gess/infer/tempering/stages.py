@@ -17,7 +17,8 @@ from numpyro_gess.smc import kernel
 from numpyro_gess.smc.chart import CrossChart, blank_chart
 from numpyro_gess.smc.criterion import CriterionLike
 from numpyro_gess.smc.genealogy import Genealogy
-from numpyro_gess.smc.mixing import Density, Mixing, Tuning, mix
+from numpyro_gess.smc.mixing import Density, Mixing, Tuning, jumps_between_modes, mix
+from numpyro_gess.smc.mixture import CrossMixture, blank_mixture
 from numpyro_gess.smc.moves import Move, Population
 from numpyro_gess.smc.resampling import Resampler
 from numpyro_gess.smc.schedule import first_firing
@@ -51,6 +52,7 @@ class Stage(NamedTuple):
     history: History
     tally: Tally
     chart: CrossChart
+    mixture: CrossMixture | None
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,7 @@ class Stages:
             blank,
             Tally(jnp.zeros(n), zero, zero, zero, jnp.ones((), int), zero, jnp.asarray(False)),
             blank_chart(population.positions),
+            blank_mixture(population.positions) if jumps_between_modes(self.moves, self.num_moves) else None,
         )
         return jax.lax.while_loop(self._unfinished, lambda stage: self._advance(key, stage), first)
 
@@ -120,6 +123,7 @@ class Stages:
             jax.tree.map(lambda column, value: column.at[index].set(value), stage.history, entry),
             _tallied(stage, info, jax.nn.softmax(state.log_weights), mixed),
             mixed.chart,
+            mixed.mixture,
         )
 
 

@@ -1,0 +1,101 @@
+"""A mixture of Gaussians fitted to a population: a proposal that crosses between modes, and a reference for them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from numpyro_gess._common import Array
+from numpyro_gess.smc.chart import halved, rejoined
+from numpyro_gess.smc.moves import Noise
+
+_MOST_COMPONENTS, _MOST_DIMENSIONS, _POINTS_PER_DIMENSION = 6, 20, 8
+_ITERATIONS = 8
+
+
+class Mixture(NamedTuple):
+    """``whitenings`` are the inverses of the Cholesky ``factors``."""
+
+    log_shares: Array
+    means: Array
+    factors: Array
+    whitenings: Array
+
+    def log_terms(self, x: Array) -> Array:
+        """For points ``(N, D)``, each component's part of the density, ``(K, N)``."""
+        white = self.whitenings @ (x.T - self.means[..., None])
+        log_volumes = jnp.log(jnp.diagonal(self.factors, axis1=1, axis2=2) * np.sqrt(2 * np.pi)).sum(1)
+        return (self.log_shares - log_volumes)[:, None] - jnp.sum(white**2, 1) / 2
+
+    def draw(self, gaussians: Array, uniforms: Array) -> Array:
+        component = jnp.sum(uniforms > jnp.cumsum(jnp.exp(self.log_shares))[:-1], 1)
+        return self.means[component] + jnp.einsum("nij,nj->ni", self.factors[component], gaussians)
+
+
+class CrossMixture(NamedTuple):
+    """A mixture for each half of a population, fitted to the other half, as in ``CrossChart``."""
+
+    halves: Mixture
+
+    def log_density(self, x: Array) -> Array:
+        return rejoined(jax.nn.logsumexp(jax.vmap(Mixture.log_terms)(self.halves, halved(x)), 1), len(x))
+
+    def draw(self, noise: Noise, fallback: Array) -> Array:
+        """Where the fit is NaN, so is its density, and the ``fallback`` keeps NaN from reaching a model."""
+        draws = jax.vmap(Mixture.draw)(self.halves, halved(noise.gaussian), halved(noise.rank))
+        return jnp.where(jnp.isfinite(draws := rejoined(draws, len(fallback))), draws, fallback)
+
+
+def blank_mixture(positions: Array) -> CrossMixture | None:
+    """NaN in the shapes of a fit; None where the particles are too few for one."""
+    n, dimension = positions.shape
+    count = min(n // 2 // (_POINTS_PER_DIMENSION * (dimension + 1)), _MOST_COMPONENTS)
+    if count < 2 or dimension > _MOST_DIMENSIONS:
+        return None
+    return CrossMixture(Mixture(*(jnp.full((2, count, *[dimension] * axes), np.nan) for axes in (0, 1, 2, 2))))
+
+
+def is_far_from_gaussian(positions: Array, weights: Array) -> Array:
+    """By the skewness or the kurtosis of some coordinate."""
+    residuals = jnp.where(weights[:, None] > 0, positions - positions[jnp.argmax(weights)], 0)
+    residuals -= weights @ residuals
+    z = residuals / jnp.sqrt(weights @ residuals**2)
+    return jnp.any((abs(weights @ z**3) > 0.5) | (abs(weights @ z**4 - 3) > 0.8))
+
+
+def cross_fit(positions: Array, weights: Array, blank: CrossMixture) -> CrossMixture:
+    return CrossMixture(jax.vmap(_fit)(halved(positions)[::-1], halved(weights)[::-1], blank.halves))
+
+
+def _fit(x: Array, weights: Array, blank: Mixture) -> Mixture:
+    """By expectation-maximisation, from the cells of points that lie far apart, so that a small mode gets one."""
+    (n, dimension), weights, origin = x.shape, weights / weights.sum(), x[jnp.argmax(weights)]
+    x = jnp.where(weights[:, None] > 0, x - origin, 0)
+    scaled = (x - weights @ x) / jnp.sqrt(weights @ (x - weights @ x) ** 2)
+
+    def another_seed(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        distances = jnp.sum((scaled - state[0]) ** 2, 1)
+        nearest = jnp.minimum(state[1], distances)
+        return (scaled[jnp.argmax(nearest)], nearest), distances
+
+    _, distances = jax.lax.scan(another_seed, (jnp.zeros(dimension), jnp.full(n, np.inf)), length=len(blank.means))
+
+    def improve(_: Array, state: tuple[Array, Mixture]) -> tuple[Array, Mixture]:
+        parts = jax.nn.softmax(state[0], 0) * weights
+        shares = parts.sum(1) + 1e-3 / n
+        means = parts @ x / shares[:, None]
+        residuals = x.T - means[..., None]
+        scatter = (parts[:, None] * residuals) @ residuals.mT
+        # Each covariance leans on the pooled one, as if that came from a few more points.
+        prior = (dimension + 2) / n
+        factors = jnp.linalg.cholesky((scatter + prior * scatter.sum(0)) / (shares + prior)[:, None, None])
+        whitenings = solve_triangular(factors, jnp.broadcast_to(jnp.eye(dimension), factors.shape), lower=True)
+        mixture = Mixture(jnp.log(shares / shares.sum()), means, factors, whitenings)
+        return mixture.log_terms(x), mixture
+
+    fitted = jax.lax.fori_loop(0, _ITERATIONS, improve, (-distances, blank))[1]
+    return fitted._replace(means=fitted.means + origin)
