@@ -7,6 +7,7 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -45,9 +46,10 @@ def _add_summary(summary: argparse.ArgumentParser) -> None:
     summary.add_argument("--group", help="the group that holds the weights")
     summary.add_argument("--var-name", help="the variable that holds the weights")
     summary.add_argument("--log", action=argparse.BooleanOptionalAction, help="whether they are logs; else by name")
-    summary.add_argument("--sample-dims", nargs="+", metavar="DIM", help="the dimensions that index the draws")
-    summary.add_argument("--coords", nargs="+", type=_selection, default=[], metavar="DIM=LABEL", help="select labels")
-    summary.add_argument("--var-names", nargs="+", metavar="NAME", help="the variables to show; ~NAME leaves one out")
+    add_list = partial(summary.add_argument, nargs="+", action="extend")
+    add_list("--sample-dims", metavar="DIM", help="the dimensions that index the draws")
+    add_list("--coords", type=_selection, default=[], metavar="DIM=LABEL", help="select labels")
+    add_list("--var-names", metavar="NAME", help="the variables to show; ~NAME leaves one out")
     summary.add_argument("--nan-policy", choices=("raise", "omit"), default="raise", help="for draws of NaN weight")
 
 

@@ -19,7 +19,7 @@ from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.measures.weights import Weights, namespace
 from numpyro_gess.smc.criterion import Criterion, CriterionLike, measure_of
 from numpyro_gess.smc.resampling import systematic
-from numpyro_gess.stats import copies, export, naming, report, runs, upgrade
+from numpyro_gess.stats import copies, export, held, naming, report, runs, upgrade
 
 
 def _static(default: Any) -> Any:
@@ -280,6 +280,7 @@ def from_samples(
         with np.errstate(divide="ignore"):
             values = namespace(values).log(values)
     named = samples if hasattr(samples, "items") else {"x": samples}
+    held.check_same_labels(log_weights, dict(named.items()))
     arrays: dict[str, Any] = {str(name): x if isinstance(x, jax.Array) else np.array(x) for name, x in named.items()}
     for name, array in arrays.items():
         if array.shape[: values.ndim] != values.shape:

@@ -31,8 +31,8 @@ def held_in(data: Any, var_name: str | None, log: bool | None, sites: Collection
         return _in_object(data, var_name, log)
     if var_name is not None:
         raise ValueError(f"var_name={var_name!r} needs data with names, got {type(data).__name__}")
-    if type(data) is tuple and len(data) == 2 and isinstance(data[0], Mapping):
-        return Held(data[1], log, data[0], has_chains=True)
+    if type(data) is tuple and len(data) == 2 and isinstance(data[0], Mapping | pd.DataFrame):
+        return Held(data[1], log, dict(data[0].items()), has_chains=True)
     return Held(data, log)
 
 

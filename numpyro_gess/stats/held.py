@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from numpyro_gess.measures.inputs import as_real_array
@@ -29,6 +30,7 @@ class Held(NamedTuple):
 
     def labelled(self) -> tuple[xr.DataArray, dict[str, xr.Dataset]]:
         """The weights, and the groups that go with them. Masked weights are left out."""
+        check_same_labels(self.weights, self.draws)
         values = np.asarray(as_real_array(self.weights)[0])
         if values.ndim != 1 and not (values.ndim == 2 and self.has_chains):
             raise ValueError(f"expected one vector of weights, got shape {values.shape}; select a row")
@@ -47,6 +49,24 @@ class Held(NamedTuple):
         if self.run_stats:
             groups["run_stats"] = xr.Dataset({name: ("chain", [x]) for name, x in self.run_stats.items()})
         return table["_weights"], groups
+
+
+def check_same_labels(weights: Any, draws: Mapping[Any, Any]) -> None:
+    """Draws and weights are paired by position, which labels in another order would make a mistake."""
+
+    def labels(x: Any) -> list[Any]:
+        return (
+            [x.index]
+            if isinstance(x, pd.Series)
+            else [x.indexes.get(d) for d in x.dims]
+            if isinstance(x, xr.DataArray)
+            else []
+        )
+
+    for name, values in draws.items():
+        for ours, theirs in zip(labels(weights), labels(values), strict=False):
+            if ours is not None and theirs is not None and not ours.equals(theirs) and set(ours) == set(theirs):
+                raise ValueError(f"{name!r} and the weights have their labels in different orders; align them first")
 
 
 def only(data: Any, kept: xr.DataArray, dims: Any) -> Any:

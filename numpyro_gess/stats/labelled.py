@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from numpyro_gess.measures.base import Measure, MeasureLike
@@ -66,6 +67,8 @@ def gess(
         return array_gess(data.log_weights, measure, log=log is not False, axis=None if axis == -1 else axis, **options)
     found = find(data, group, var_name, log)
     if isinstance(found, Held):
+        if isinstance(data, pd.DataFrame) and found.weights is not data and axis != -1:
+            raise ValueError("a table of draws has one vector of weights: use sample_dims= instead of axis=")
         if sample_dims is None:
             return array_gess(found.weights, measure, log=found.log, axis=axis, **options)
         if not found.draws:

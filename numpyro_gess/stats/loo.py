@@ -44,6 +44,8 @@ def loo_gess(
     """
     groups = {ROOT: data.to_dataset(name=data.name or "y")} if isinstance(data, xr.DataArray) else groups_of(data)
     if groups is None:
+        if hasattr(data, "__array__") and np.ndim(data) > 2:
+            raise TypeError("loo_gess needs to know the axes; pass a DataArray with the dimensions chain and draw")
         if smoothed is False:
             raise ValueError("a loo result has only smoothed weights; for raw ones pass the log_likelihood")
         _warn_of_copies(getattr(data, "log_weights", None), sample_dims)

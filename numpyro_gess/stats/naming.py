@@ -54,13 +54,7 @@ def is_log_array(array: Any, log: bool | None) -> bool | None:
     if not by_name and (values < 0).any():
         warn(f"{array.name!r} has negative values, so it is read as log-weights; confirm that with log=True")
         return True
-    if by_name and values.size > 1 and 0 <= values.min() < values.max() and _is_normalised(values):
-        warn(f"{array.name!r} looks like linear weights, despite its name; say which with log=False or log=True")
-    return by_name
-
-
-def _is_normalised(values: np.ndarray) -> bool:
-    return bool(values.max() == 1 or np.allclose(values.sum(-1), 1) or np.isclose(values.sum(), 1))
+    return None if by_name else False  # unsettled logs get a warning if they look linear
 
 
 def log_follows_name(function: Function) -> Function:

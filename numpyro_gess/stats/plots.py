@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from numpyro_gess.measures import HugginsRoy
 from numpyro_gess.measures.base import MeasureLike
@@ -99,6 +100,9 @@ def plot_history(data: Any, *, run: int = 0, ax: Any = None) -> Any:
     used = history.isel(step=slice(int(history["num_steps"])))
     steps, sizes, resampled = (used[name].values for name in ("step", "gess", "resampled"))
     steps = np.array(list(map(plain, steps))) if steps.dtype.kind in "OU" and isinstance(steps[0], str) else steps
+    if isinstance(index := used.get_index("step"), pd.PeriodIndex | pd.DatetimeIndex):
+        steps = (index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index.tz_localize(None)).to_numpy()
+        ax.tick_params(axis="x", labelrotation=30)
     n = history.attrs.get("num_draws") or max(history.sizes["draw"], int(history["num_unique"].max()))
     (line,) = ax.plot(steps, sizes, linewidth=1)
     ax.plot(steps[resampled.astype(bool)], sizes[resampled.astype(bool)], "v", markersize=4, label="resampled")

@@ -53,10 +53,11 @@ def describe(sample: WeightedSample) -> Iterator[str]:
         yield "The log-evidence and the sampler's own checks are in the container's other groups, which are not here."
     if "gess" in (history := sample.group("smc_stats")):
         lowest, lineage = history["gess"].min("chain"), history["lineage"]
+        steps = int(np.minimum(history["num_steps"], lowest.size).sum())
         measure = sample.source.groups["smc_stats"].attrs["measure"]
         yield (
-            f"Resampled at {int(history['resampled'].sum())} of {int(history['num_steps'].sum())} steps. Before "
-            f"resampling, {measure} was lowest at step {int(np.nanargmin(lowest))}: "
+            f"Resampled at {int(history['resampled'].sum())} of {steps} steps. Before "
+            f"resampling, {measure} was lowest at step {lowest.get_index('step')[np.nanargmin(lowest)]}: "
             f"{float(lowest.min()):.1f} of {sample.num_particles}."
         )
         origins = min(np.unique(row).size for row in lineage.values)

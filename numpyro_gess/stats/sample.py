@@ -16,6 +16,8 @@ from numpyro_gess.stats.errors import FEWEST_GROUPS, Partition
 from numpyro_gess.stats.selection import row_blocks
 from numpyro_gess.stats.sources import Source
 
+_SIGNS_OF_MCMC = {"diverging", "energy", "lp", "acceptance_rate"}
+
 
 class WeightedSample:
     """The weights of ``source`` pooled over ``dims``, and the ``draws`` that go with them, if any do."""
@@ -30,6 +32,8 @@ class WeightedSample:
         self.w = self.scaled / self.scaled.sum()
         attrs = source.groups[source.group].attrs if source.group in source.groups else {}
         self.dependence: str = attrs.get("dependence", "independent")
+        if "dependence" not in attrs and _SIGNS_OF_MCMC & set(source.groups.get("sample_stats", ())):
+            self.dependence = "serial"
         self.cures: tuple[str, ...] = tuple(json.loads(attrs.get("cures", "[]")))
         self.num_made = int(attrs.get("num_draws", 0))  # by each run, where that is on record
         self._errors: dict[str, np.ndarray] = {}
@@ -41,6 +45,8 @@ class WeightedSample:
             return {}
         if name not in self._groups:
             records = reshaped.by_chain(self.source.groups[name])
+            if "step" in records.coords and "step" not in records.dims:  # one time makes no history
+                records = records.drop_vars("gess", errors="ignore")
             chains = np.unique(self.chains)
             if "chain" not in self.source.weights.coords and records.sizes["chain"] > 1:
                 return {}
@@ -51,7 +57,11 @@ class WeightedSample:
     def chains(self) -> np.ndarray:
         """The label of each draw's run."""
         weights = self.source.weights
-        return self._per_draw(weights["chain"]) if "chain" in weights.coords else np.zeros(weights.size, int)
+        return (
+            self._per_draw(weights["chain"])
+            if "chain" in {*weights.coords, *weights.dims}
+            else np.zeros(weights.size, int)
+        )
 
     def signal(self, name: str) -> np.ndarray:
         """A number that the sampler reported for each run; none if it did not."""
@@ -96,7 +106,7 @@ class WeightedSample:
         found = list(self.families)
         if "lineage" in (history := self.group("smc_stats")):
             found.append(self._within_runs(history["lineage"]))
-        if self.dependence != "independent" and self.shares.size > 1:
+        if (self.dependence != "independent" or not self.group("run_stats")) and self.shares.size > 1:
             found.append(Partition.by(self.runs, self.w))
         return found
 
@@ -155,7 +165,8 @@ class WeightedSample:
         if name not in counts:
             return None
         own = [dim for dim in variable.dims if dim not in self.dims]
-        picks = {dim: variable[dim].values for dim in counts[name].dims if dim != "chain"}
+        cut = [dim for dim in counts[name].dims if dim != "chain" and not variable[dim].equals(counts[name][dim])]
+        picks = {dim: variable.indexes[dim] if dim in variable.dims else variable[dim].values for dim in cut}
         by_run = counts[name].sel(picks).transpose("chain", *own).values.reshape(self.shares.size, -1)
         has_weight = self.shares > 0
         return 1 / (self.shares[has_weight] ** 2 @ (1 / by_run[has_weight]))

@@ -129,10 +129,10 @@ def in_groups(
 ) -> Source:
     if group in ("log_likelihood", "weighted_log_likelihood"):
         raise ValueError("log-likelihoods are not log-weights; for leave-one-out weights use loo_gess")
-    searched = [group] if group else [*_WEIGHT_GROUPS, ROOT, *(["posterior"] if var_name else [])]
+    searched = [group] if group else [*_WEIGHT_GROUPS, ROOT, "posterior"]
     for name in filter(groups.__contains__, searched):
         dataset = groups[name]
-        variable = var_name or _weights_in(dataset, name, sites)
+        variable = var_name or _weights_in(dataset, name, sites, logs_only=name == "posterior" and not group)
         if variable in dataset.data_vars:
             is_ours = variable == dataset.attrs.get("log_weights_name")
             return Source(
@@ -141,7 +141,7 @@ def in_groups(
     raise naming.NoWeightsError(_no_weights(groups, group, var_name))
 
 
-def _weights_in(dataset: xr.Dataset, group: str, sites: Collection[str]) -> Hashable | None:
+def _weights_in(dataset: xr.Dataset, group: str, sites: Collection[str], *, logs_only: bool) -> Hashable | None:
     if (own := dataset.attrs.get("log_weights_name")) is not None:
         return own
     name = naming.weights_among(name for name in dataset.data_vars if name not in sites)
@@ -151,6 +151,8 @@ def _weights_in(dataset: xr.Dataset, group: str, sites: Collection[str]) -> Hash
         return None
     if naming.is_log(name, None):
         return name
+    if logs_only:
+        return None
     values = dataset[name]
     others = [dim for dim in values.dims if dim not in ("chain", "draw", "sample") and values.sizes[dim] > 1]
     is_vector = bool(others) and bool({"draw", "sample"} & set(values.dims))

@@ -159,7 +159,7 @@ def test_what_looks_linear_warns_unless_settled(scale):
 def test_a_name_that_has_outlived_a_logarithm():
     with pytest.warns(UserWarning, match="negative"):
         assert ng.gess(np.log(pd.Series(W, name="weights"))) == pytest.approx(KISH)
-    with pytest.warns(UserWarning, match="despite its name"):
+    with pytest.warns(UserWarning, match="look like linear"):
         ng.gess(np.exp(pd.Series(LOG_W, name="log_weights")) / W.sum())
 
 

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpyro.infer import MCMC
 from scipy import special
 
-from numpyro_gess._common import Array
+from numpyro_gess._common import Array, warn
 from numpyro_gess.infer.model.survey import Survey
 from numpyro_gess.infer.results import Result, draws_of
 from numpyro_gess.stats import naming, runs
@@ -52,7 +53,10 @@ class Earlier(NamedTuple):
             return cls._weighted(read_sample(earlier), draws)
         survey = Survey.of(source, "source")
         groups = groups_of(earlier) or {}
+        if isinstance(earlier, pd.DataFrame) and {*earlier.columns, *earlier.index.names} <= {*survey.sites, None}:
+            earlier = {name: column.to_numpy() for name, column in earlier.items()}
         if not groups and isinstance(earlier, Mapping) and not naming.weights_among(earlier.keys() - survey.sites):
+            _warn_of_strangers(earlier.keys() - survey.sites)
             return cls._unweighted(_without_chains(earlier, survey))
         if isinstance(earlier, np.ndarray | jax.Array | list):
             raise TypeError(f"draws need the names of their sites, as in a dict; got {type(earlier).__name__}")
@@ -60,8 +64,11 @@ class Earlier(NamedTuple):
         try:
             sample = read_sample(earlier, sites=sites)
         except naming.NoWeightsError:
+            if any("gess_schema" in group.attrs for group in groups.values()):  # resampled, and without their verdict
+                raise
             if not (posterior := groups.get("posterior", groups.get(ROOT))):
                 raise ValueError(f"the earlier draws must be in a posterior group; there is {list(groups)}") from None
+            _warn_of_strangers(posterior.data_vars.keys() - sites.keys())
             dims = sample_dims_of(next(iter(posterior.values())), None)
             return cls._unweighted(_arrays(posterior, dims, sites))
         assert sample.draws is not None
@@ -89,7 +96,10 @@ class Earlier(NamedTuple):
             *(evidence or (0.0, 0.0)),
             is_doubtful=judge(sample, "kish").verdict != "reliable",
             evidence_is_mean_weight=bool(is_mean),
-            dependence=sample.dependence,
+            # Weighted draws from elsewhere may be a Markov chain's, like unweighted ones.
+            dependence="serial"
+            if sample.dependence == "independent" and not sample.group("run_stats")
+            else sample.dependence,
             families=labels if len(labels) else None,
             effective_draws={name: np.reshape(x, draws[name].shape[1:]) for name, x in counts.items() if x is not None},
         )
@@ -110,6 +120,11 @@ class Earlier(NamedTuple):
             families=None if families is None else jnp.hstack([x + run * n for run, x in enumerate(families)]),
             effective_draws=result.effective_draws if result.log_weights.ndim == 1 else {},
         )
+
+
+def _warn_of_strangers(names: Collection[Any]) -> None:
+    if names:
+        warn(f"{sorted(map(str, names))} are no sites of source, and are ignored; for weights use from_samples")
 
 
 def _merged(draws: Mapping[str, Any], axes: int) -> dict[str, Array]:
