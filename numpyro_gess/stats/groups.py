@@ -28,11 +28,7 @@ def result_groups(result: Any, dims: Mapping = {}, step_dims: Mapping = {}) -> d
 
     ``dims`` names the axes of the samples and the data, and ``step_dims`` those of one step of a filter.
     """
-    if np.ptp(np.asarray(result.signals.get(INPUTS, 0))):
-        raise ValueError(
-            "this result was vmapped over different data or arguments, so its rows are no runs to pool; "
-            "take one of them with jax.tree.map(lambda leaf: leaf[i], result)"
-        )
+    refuse_to_pool(result)
     weighted = as_dataset(by_run(result, result.samples), DRAW_DIMS, dims)
     for name in set(result.angles) & set(weighted.data_vars):
         weighted[name].attrs["circular"] = 1
@@ -62,6 +58,15 @@ def result_groups(result: Any, dims: Mapping = {}, step_dims: Mapping = {}) -> d
         if moments := getattr(result, name, None):
             groups[name] = as_dataset(by_run(result, moments), ("chain", "step"), step_dims)
     return groups
+
+
+def refuse_to_pool(result: Any) -> None:
+    hashes = result.signals.get(INPUTS, 0)
+    if not isinstance(hashes, jax.core.Tracer) and np.ptp(np.asarray(hashes)):
+        raise ValueError(
+            "this result was vmapped over different data or arguments, so its rows are no runs to pool; "
+            "take one of them with jax.tree.map(lambda leaf: leaf[i], result)"
+        )
 
 
 def _run_stats(result: Any) -> xr.Dataset:

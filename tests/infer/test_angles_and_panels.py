@@ -42,7 +42,7 @@ def test_results_vmapped_over_series_are_not_pooled_but_those_over_keys_are():
     sampler, keys = ng.ParticleFilter(linear.model, num_particles=500), jax.random.split(KEY, 2)
     run = jax.jit(jax.vmap(sampler.run))
     panel = run(keys, jnp.stack([linear.GAPPY, -linear.GAPPY]))
-    for read in (ng.summary, ng.diagnose, ng.Result.to_arviz):
+    for read in (ng.summary, ng.diagnose, ng.Result.to_arviz, lambda panel: sampler.forecast(panel, KEY, linear.Y)):
         with pytest.raises(ValueError, match="vmapped over different data"):
             read(panel)
     assert ng.diagnose(jax.tree.map(lambda leaf: leaf[1], panel)).num_draws == 500

@@ -72,6 +72,8 @@ def test_arguments_are_appended_along_time():
     assert (whole.length, whole.args[1], whole.kwargs) == (5, 5, expected.kwargs)
     for name, values in expected.args[0].items():
         assert type(whole.args[0][name]) is type(values) and whole.args[0][name].tolist() == values.tolist()
+    year = Arguments((np.arange(12), 12), {}, 12)
+    assert year.followed_by(year).args[1] == 12
     with pytest.raises(ValueError, match=r"kwargs\['scale'\]: it differs"):
         Arguments((), {"scale": 1.0}, 4).followed_by(Arguments((), {"scale": 2.0}, 3))
 

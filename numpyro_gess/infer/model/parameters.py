@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
 from numpyro_gess.infer.model.control_flow import Loop
-from numpyro_gess.infer.model.distributions import Latent
+from numpyro_gess.infer.model.distributions import Latent, of_entries
 from numpyro_gess.infer.model.site_record import Program, Record, Scope, total
 from numpyro_gess.infer.model.split_scan import no_scan
 from numpyro_gess.infer.model.traced import any_index, trace
@@ -22,7 +22,7 @@ from numpyro_gess.infer.model.unconstrained import FreeReader
 
 
 class Parameters:
-    """``draw(key, index)`` gives a vector from the prior; an improper one is drawn near 0 instead.
+    """``draw(key, index)`` gives a vector from the prior; an improper one is drawn on many scales instead.
 
     ``at(position)`` gives the latents by name, and the log-density of the vector under the prior.
     """
@@ -90,5 +90,8 @@ class _UpToScan(FreeReader):
         if not site.is_improper or site.is_discrete or self.scope.stream is None:
             return super().drawn_value(name, fn, site)
         transform = dist.biject_to(fn.support)
-        free = self.scope.record.unconstrained[name] = self.scope.stream.normal(transform.inverse_shape(site.shape))
+        free = self.scope.stream.normal(transform.inverse_shape(site.shape))
+        if of_entries(fn) is dist.constraints.real:
+            free *= 10 ** (5 * self.scope.stream.uniform(site.shape) - 1)
+        self.scope.record.unconstrained[name] = free
         return transform(free), None

@@ -24,8 +24,8 @@ class Traced:
     constants: list[Array]
     shapes: Any
     jaxpr: Any
-    _inputs: Any
-    _outputs: Any
+    inputs: Any
+    outputs: Any
 
     def __call__(self, *args: Any) -> Any:
         return self.with_constants(self.constants, *args)
@@ -36,16 +36,16 @@ class Traced:
 
     def depends_on(self, *, argument: int | None = None, output: Callable[[Any], Any] | None = None) -> Any:
         """For each output, whether it may depend on an argument, or on a part of the output."""
-        sources = self._inputs[argument] if output is None else output(self._outputs)
+        sources = self.inputs[argument] if output is None else output(self.outputs)
         reached = {id(var) for var in jax.tree.leaves(sources) if not isinstance(var, Literal)}
         for equation in self.jaxpr.eqns:
             if any(id(var) in reached for var in equation.invars):
                 reached.update(id(var) for var in equation.outvars)
-        return jax.tree.map(lambda var: id(var) in reached, self._outputs)
+        return jax.tree.map(lambda var: id(var) in reached, self.outputs)
 
     def passes_through(self, *, argument: int, output: Callable[[Any], Any]) -> list[bool]:
         """For each leaf of an argument, whether it comes out unchanged at the same place of ``output``."""
-        pairs = zip(jax.tree.leaves(self._inputs[argument]), jax.tree.leaves(output(self._outputs)), strict=True)
+        pairs = zip(jax.tree.leaves(self.inputs[argument]), jax.tree.leaves(output(self.outputs)), strict=True)
         return [before is after for before, after in pairs]
 
 

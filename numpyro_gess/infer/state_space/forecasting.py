@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess._common import Array
+from numpyro_gess._common import Array, warn
 from numpyro_gess.draws.counters import as_key
+from numpyro_gess.infer.model import clock
 from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.model.split_scan import take_apart
 from numpyro_gess.infer.results import FilterResult
@@ -19,6 +20,7 @@ from numpyro_gess.infer.runtime.compiled import Compiled, has_tracers
 from numpyro_gess.infer.state_space.dynamics import Statics
 from numpyro_gess.smc.kernel import take
 from numpyro_gess.smc.resampling import systematic
+from numpyro_gess.stats.groups import refuse_to_pool
 
 
 class Present(NamedTuple):
@@ -33,9 +35,10 @@ class Present(NamedTuple):
 def forecast(simulator: Compiled, result: FilterResult, key: Array, args: tuple, kwargs: dict) -> dict[str, Array]:
     if not isinstance(result, FilterResult) or not hasattr(result.state, "present"):
         raise TypeError(f"forecast needs the result of a filter or of SMC2, got {type(result).__name__}")
+    refuse_to_pool(result)
     has_runs = result.log_weights.ndim > 1
     present = jax.vmap(type(result.state).present)(result.state) if has_runs else result.state.present()
-    draws = simulator((as_key(key), present, result.log_evidence), args, kwargs)
+    draws = simulator((as_key(key), present, result.log_evidence), args, kwargs, past=result.history.gess.shape[-1])
     for name, series in () if has_tracers(draws) else draws.items():
         for leaf in jax.tree.leaves(series):
             if np.isnan(leaf).any():
@@ -53,20 +56,26 @@ def simulate(
     inputs: tuple[Array, Present, Array],
     args: tuple,
     kwargs: dict,
+    past: int,
 ) -> dict[str, Array]:
     (key, present, log_evidence), program = inputs, Program(model, args, kwargs, params)
     if log_evidence.ndim == 0:
-        return _simulate_run(program, key, present)
+        return _simulate_run(program, past, key, present)
     # Runs are drawn in proportion to their evidence, so that all draws together are equally weighted.
     choose, key = jax.random.split(key)
     runs = jax.tree.map(lambda leaf: take(leaf, systematic(choose, log_evidence)), present)
-    return jax.lax.map(lambda row: _simulate_run(program, *row), (jax.random.split(key, len(log_evidence)), runs))
+    return jax.lax.map(lambda row: _simulate_run(program, past, *row), (jax.random.split(key, len(log_evidence)), runs))
 
 
-def _simulate_run(program: Program, key: Array, present: Present) -> dict[str, Array]:
+def _simulate_run(program: Program, past: int, key: Array, present: Present) -> dict[str, Array]:
     choose, shuffle, noise = jax.random.split(key, 3)
     n, statics = len(present.log_weights), present.statics
     model = take_apart(program, statics.keys(noise)[0], n, statics.model, draws_observations=True)
+    if model.reads_own_clock:
+        warn(clock.RESTARTS)
+    # For any other horizon, such a latent no longer fits its site.
+    if used := [name for name in model.scanned if model.length == past and past in statics.model[name].shape[1:]]:
+        raise ValueError(f"forecast cannot renew {used}, drawn for all steps before the scan; draw in the step")
     size = n * model.length * memory.size_of(model.step_shapes.record.values)
     memory.require_memory(size, f"{n:,} forecasts of {model.length:,} steps", "forecast fewer steps")
     if jax.tree.map(jnp.shape, model.carry) != jax.tree.map(jnp.shape, present.carry):

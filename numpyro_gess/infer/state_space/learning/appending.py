@@ -31,7 +31,10 @@ class Arguments:
         return cls(_copied(args), _copied(kwargs), length)
 
     def followed_by(self, new: Arguments) -> Arguments:
-        """Arrays are joined along the axis that is as long as the scan, and that length itself is added."""
+        """Arrays are joined along the axis that is as long as the scan, and that length itself is added.
+
+        An integer that stays the same is kept, since it may be a period that happens to equal the length.
+        """
 
         def join(old: Any, more: Any, path: str) -> Any:
             if isinstance(old, dict) and isinstance(more, dict) and old.keys() == more.keys():
@@ -43,7 +46,12 @@ class Arguments:
                     return _like(
                         old, [join(*pair, f"{path}[{i}]") for i, pair in enumerate(zip(old, more, strict=True))]
                     )
-            if isinstance(old, int | np.integer) and isinstance(more, int | np.integer) and (old, more) == lengths:
+            if (
+                isinstance(old, int | np.integer)
+                and isinstance(more, int | np.integer)
+                and (old, more) == lengths
+                and old != more
+            ):
                 return old + more
             if isinstance(old, _ARRAYS) and isinstance(more, _ARRAYS) and old.ndim == more.ndim:
                 for axis, sizes in enumerate(zip(old.shape, more.shape, strict=True)):
@@ -52,8 +60,8 @@ class Arguments:
             if old is more or Fingerprint(old) == Fingerprint(more):
                 return old
             raise ValueError(
-                f"extend cannot append to {path}: it differs from the earlier run's, but has no entry per step "
-                f"({self.length} then, {new.length} now). Pass it as before, or run on all the data"
+                f"extend cannot append to {path}: it differs from the earlier run's, but has not exactly one entry for "
+                f"each step of the scan ({self.length} then, {new.length} now); run on all the data instead"
             )
 
         lengths = self.length, new.length

@@ -196,8 +196,11 @@ def _first_state(
         new = (*estimate(jax.random.fold_in(filter_key, count), position), position)
         return count + 1, jax.tree.map(partial(jnp.where, (count == 0) | (new[0] < best[0])), new, best)
 
+    is_flat = given is None and any(site.is_improper for site in parameters.sites.values())
+    fewest = _STARTS * (10 if is_flat else 1)
+
     def goes_on(search: tuple[Array, Any]) -> Array:
-        return (search[0] < _STARTS) | ((search[1][0] == np.inf) & (search[0] < _MOST_STARTS))
+        return (search[0] < fewest) | ((search[1][0] == np.inf) & (search[0] < _MOST_STARTS))
 
     blank: Any = (*jax.tree.map(jnp.zeros_like, estimate.shapes), parameters.example)
     energy, z, faults, position = jax.lax.while_loop(goes_on, try_another, (jnp.zeros((), int), blank))[1]
@@ -212,5 +215,6 @@ def _warn_of_noise(num_particles: int, sds: Any) -> None:
         enough = int(float(f"{num_particles * sd**2:.2g}"))
         warn(
             f"the log-likelihood of PMMH has an sd of {sd:.1f} with {num_particles} particles, so the chain will "
-            f"stick. An sd near 1 is best: use num_particles={enough} or more, or a guide"
+            f"stick. An sd near 1 is best: use num_particles={enough} or more, or a guide. If the chain has "
+            "not found the data, give MCMC.run init_params instead"
         )
