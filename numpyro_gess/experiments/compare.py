@@ -44,20 +44,32 @@ def compare_criteria(
 ) -> xr.Dataset:
     """Run ``num_runs`` particle filters for every measure and threshold, on common random numbers.
 
-    The data are ``model_args``, with true states ``truth={site: (T, ...)}`` if known; or each run gets
-    new data from ``simulator(key) -> (model_args, truth)``. ``exact(*model_args) -> (log_evidence,
-    {site: filtering means})`` adds sharper scores. ``filter_options`` (``resampler``, ``guide``,
-    ``look_ahead``, ``params``) go to :class:`ParticleFilter`.
-
     The Dataset has dimensions (measure, threshold), and for each score its mean, ``<score>_se`` and
     ``<score>_by_run``: ``resampling_rate``; ``log_evidence_var``; ``mse`` of the filtering mean against
-    the truth; and with ``exact``, ``mse_to_exact`` and ``log_evidence_mse``. With a simulator each data
-    set is filtered twice, so that ``log_evidence_var`` leaves out the variation between data sets.
+    the truth; and with ``exact``, ``mse_to_exact`` and ``log_evidence_mse``.
     Read it with :func:`at_equal_rate`, :func:`threshold_for_rate` and :func:`plot_comparison`.
 
-    ``sampler="tempering"`` runs :class:`TemperedSMC` instead, by default at five thresholds below 1. Means are then
-    the posterior's, and the cost is ``evaluations``, of the likelihood per particle, in ``stages`` stages. The
-    ``path_log_evidence_`` scores leave out bridge sampling, which hides most of what the criterion does.
+    model, key, num_particles, progress_bar
+        As for :class:`ParticleFilter` and its ``run``.
+    model_args, model_kwargs
+        The data.
+    measures, thresholds
+        Each pair of them is one :class:`Criterion`.
+    num_runs
+        For each criterion; at least 2.
+    truth
+        The true states, ``{site: (T, ...)}``, if known.
+    simulator
+        ``simulator(key) -> (model_args, truth)`` gives each run new data instead. Each data set is filtered twice,
+        so that ``log_evidence_var`` leaves out the variation between data sets.
+    exact
+        ``exact(*model_args) -> (log_evidence, {site: filtering means})`` adds sharper scores.
+    sampler
+        "tempering" runs :class:`TemperedSMC` instead, by default at five thresholds below 1. Means are then the
+        posterior's, and the cost is ``evaluations``, of the likelihood per particle, in ``stages`` stages. The
+        ``path_log_evidence_`` scores leave out bridge sampling, which hides most of what the criterion does.
+    filter_options
+        Go to the sampler: ``resampler``, ``guide``, ``look_ahead``, ``params``.
 
     >>> from numpyro_gess.experiments.models import volatility
     >>> y = np.array([0.3, -2.0, 0.1, 1.5])

@@ -17,8 +17,12 @@ _FILTER_RATES = (0.1, 0.2, 0.5)
 def threshold_for_rate(comparison: xr.Dataset, measure: str, rate: float) -> float:
     """The threshold at which ``measure`` resamples at a share ``rate`` of the steps.
 
-    It is interpolated between the thresholds of :func:`compare_criteria`; a rate outside theirs is an error.
-    For tempering, ``rate`` is the number of likelihood evaluations per particle.
+    comparison
+        From :func:`compare_criteria`, between whose thresholds the answer is interpolated.
+    measure
+        The name of one of its measures.
+    rate
+        One outside those measured is an error. For tempering, it is the number of likelihood evaluations per particle.
 
     >>> rates = xr.DataArray([[0.0, 0.4, 1.0]], {"measure": ["kish"], "threshold": [0.0, 0.5, 1.0]})
     >>> threshold_for_rate(xr.Dataset({"resampling_rate": rates}), "kish", 0.4)
@@ -42,14 +46,23 @@ def at_equal_rate(
     baseline: str | None = None,
     ci_prob: float = 0.95,
 ) -> xr.Dataset:
-    """Each measure's ``score`` over the ``baseline``'s (by default the first), at equal resampling rates.
+    """Each measure's ``score`` over the ``baseline``'s, at equal resampling rates.
 
-    ``score`` defaults to ``mse`` if there is one, else ``log_evidence_var``. The Dataset has dimensions
-    (measure, rate) and holds ``threshold``, ``score``, ``ratio``, and the ``lower`` and ``upper`` ends of a
-    bootstrap interval that resamples whole runs, so keeps their pairing. Log-scores are interpolated
-    against log-rates; that error is not in the interval. Rates outside those measured give NaN.
+    The Dataset has dimensions (measure, rate) and holds ``threshold``, ``score``, ``ratio``, and the ``lower`` and
+    ``upper`` ends of a bootstrap interval that resamples whole runs, so keeps their pairing. Log-scores are
+    interpolated against log-rates; that error is not in the interval.
 
-    For tempering, ``rates`` are likelihood evaluations per particle: by default three that every measure reaches.
+    comparison
+        From :func:`compare_criteria`.
+    rates
+        Shares of the steps; those outside the measured ones give NaN. For tempering they are likelihood evaluations
+        per particle: by default three that every measure reaches.
+    score
+        By default ``mse`` if there is one, else ``log_evidence_var``.
+    baseline
+        The name of a measure; by default the first.
+    ci_prob
+        The interval's mass.
 
     >>> import jax, numpyro_gess as ng
     >>> from numpyro_gess.experiments.models import volatility
@@ -91,7 +104,10 @@ def at_equal_rate(
 def plot_comparison(comparison: xr.Dataset, score: str | None = None, *, ax: Any = None) -> Any:
     """Plot ``score`` against the resampling rate for each measure, with a band of two standard errors.
 
-    ``score="resampling_rate"`` plots the rate against the threshold instead. Returns the axes.
+    comparison, score
+        As for :func:`at_equal_rate`. ``score="resampling_rate"`` plots the rate against the threshold instead.
+    ax
+        The matplotlib axes to draw on and return; by default new ones.
 
     >>> import jax, numpyro_gess as ng
     >>> from numpyro_gess.experiments.models import volatility

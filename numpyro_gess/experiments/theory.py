@@ -42,13 +42,24 @@ def theoretical_ess(
 ) -> xr.Dataset:
     """ESS_var = var(h) / var(I) and ESS_MSE = var(h) / MSE(I), for the self-normalised estimate I of E[h].
 
-    I is replicated ``num_replicates`` times with ``num_samples`` draws from ``proposal``. ``target`` is a
-    distribution, or a log-density up to a constant. ``moments`` are the exact mean and variance of h
-    under it; without them they are estimated from 2^21 draws of the target, which must then be a
-    distribution. ``h`` maps one draw to a number or an array (dimension ``h``, flattened).
-
     Returns ``ess_var``, ``ess_mse`` and, for comparison, the mean ``gess`` of each measure (on at most 2^22
     draws), all as counts, each with a standard error ``<name>_se`` that takes the moments as exact.
+
+    key
+        A JAX random key.
+    target
+        A distribution, or a log-density up to a constant.
+    proposal
+        The distribution to draw from.
+    h
+        Maps one draw to a number or an array (dimension ``h``, flattened); by default the draw itself.
+    num_samples, num_replicates
+        The draws in one estimate I, and how often I is replicated.
+    moments
+        The exact mean and variance of h under the target. Without them they are estimated from 2^21 draws of the
+        target, which must then be a distribution.
+    measures
+        Those whose mean is given.
 
     >>> result = theoretical_ess(jax.random.key(0), dist.Normal(), dist.Normal(0.3), num_samples=100)
     >>> round(float(result.ess_var) / 100, 1), round(float(result.gess.sel(measure="kish")) / 100, 1)

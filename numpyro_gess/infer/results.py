@@ -29,12 +29,22 @@ def _static(default: Any) -> Any:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class History(Mapping[str, Array]):
-    """One entry per step of an SMC run, read as attributes or as a mapping.
+    """One entry per step of an SMC run, ``(T,)``, read as attributes or as a mapping.
 
-    ``gess`` is the criterion's measure before resampling, ``resampled`` the decision taken on it,
-    ``num_unique`` the number of distinct ancestors that the decision left (N without resampling), and
-    ``log_evidence_increment`` sums to the log-evidence. Tempering adds ``temperature`` and
-    ``acceptance_rate``.
+    gess, resampled
+        The criterion's measure before resampling, and the decision taken on it.
+    log_evidence_increment
+        Sums to the log-evidence.
+    num_unique
+        The number of distinct ancestors that the decision left; N without resampling.
+    temperature, acceptance_rate
+        Tempering adds these.
+
+    >>> from numpyro_gess import ParticleFilter
+    >>> from numpyro_gess.experiments.models import volatility
+    >>> history = ParticleFilter(volatility, num_particles=100).run(jax.random.key(0), np.ones(5)).history
+    >>> list(history), history.gess.shape
+    (['gess', 'resampled', 'log_evidence_increment', 'num_unique'], (5,))
     """
 
     gess: Array
@@ -61,9 +71,16 @@ class History(Mapping[str, Array]):
 class Result:
     """Weighted draws. With ``num_runs`` above 1, every array but ``observed`` gains a leading axis.
 
-    ``samples`` maps site names to arrays of shape ``(N, ...)``. The log-mean-exp of ``log_weights``,
-    of shape ``(N,)``, is ``log_evidence``, whose standard error is ``log_evidence_se`` (NaN where it cannot be
-    estimated). ``observed`` holds the data by site, and ``method`` names the sampler.
+    samples
+        Maps site names to arrays ``(N, ...)``.
+    log_weights
+        ``(N,)``. Their log-mean-exp is ``log_evidence``.
+    log_evidence, log_evidence_se
+        The log of the estimated evidence, and its standard error (NaN where it cannot be estimated).
+    observed
+        The data by site.
+    method
+        Names the sampler.
 
     The other fields tell ``summary`` and ``diagnose`` what they need to know of the sampler:
 
@@ -112,9 +129,14 @@ class Result:
         vars(self).update({"effective_draws": {}, "signals": {}, **state})
 
     def resample(self, key: Array, n: int | None = None) -> dict[str, Array]:
-        """``n`` (by default N) equally weighted draws in random order, fit for ``Predictive``.
+        """Equally weighted draws in random order, fit for ``Predictive``.
 
         Resampling is systematic. Several runs are resampled one by one, and keep their leading axis.
+
+        key
+            A JAX random key.
+        n
+            How many draws; by default N.
 
         >>> from_samples({"x": [5, 7]}, [0, -np.inf]).resample(jax.random.key(0), 3)
         {'x': array([5, 5, 5])}
@@ -132,9 +154,11 @@ class Result:
     ) -> Any:
         """The installed ArviZ's own container: InferenceData in 0.x, DataTree in 1.x.
 
-        ``posterior`` holds draws resampled with ``key`` (by default a fixed one), so that stock ArviZ is
-        right; ``weighted_posterior`` holds the original draws and ``log_weights``. Runs become chains.
+        ``posterior`` holds resampled draws, so that stock ArviZ is right; ``weighted_posterior`` holds the original
+        draws and ``log_weights``. Runs become chains.
 
+        key
+            For the resampling and the predictive draws; by default a fixed one.
         model
             The model with its data bound. It adds ``log_likelihood`` (without missing entries), ``log_prior``,
             ``posterior_predictive``, ``prior`` and ``prior_predictive``, and names axes after plates. A filter's
@@ -165,7 +189,10 @@ class Result:
         return export.to_arviz(self, resampled, coords or {}, dims or {}, evaluation)
 
     def print_summary(self, var_names: Any = None, **options: Any) -> None:
-        """Print :func:`numpyro_gess.diagnose` and :func:`numpyro_gess.summary`, which takes the options.
+        """Print :func:`numpyro_gess.diagnose` and :func:`numpyro_gess.summary`.
+
+        var_names, options
+            As for :func:`numpyro_gess.summary`.
 
         >>> from_samples({"x": np.arange(400) % 4}, np.zeros(400)).print_summary(measures="kish", kind="stats")
         G-ESS of 400 draws
@@ -185,12 +212,22 @@ def _resampled(key: Array, samples: dict[str, Array], log_weights: Array, n: int
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SMCResult(Result):
-    """Weighted particles with the history of their run.
+    """A :class:`Result` of weighted particles, with the history of their run.
 
-    ``lineage``, of shape ``(N,)``, gives each particle's ancestor in the first population.
-    ``failed_step`` is the first step whose weights could not be normalised, or -1. ``threshold`` is the
-    criterion's share of N (NaN for a plain function) and ``measure`` names what ``history.gess`` holds.
-    ``num_steps`` counts the entries of ``history`` in use; any further ones are padding.
+    history, num_steps
+        A :class:`History`, and the number of its entries in use; any further ones are padding.
+    lineage
+        Each particle's ancestor in the first population, ``(N,)``.
+    failed_step
+        The first step whose weights could not be normalised, or -1.
+    threshold, measure
+        The criterion's share of N (NaN for a plain function), and the name of what ``history.gess`` holds.
+
+    >>> from numpyro_gess import ParticleFilter
+    >>> from numpyro_gess.experiments.models import volatility
+    >>> result = ParticleFilter(volatility, num_particles=100).run(jax.random.key(0), np.ones(5))
+    >>> int(result.num_steps), int(result.failed_step), result.measure, result.lineage.shape
+    (5, -1, 'kish', (100,))
     """
 
     history: History
@@ -204,11 +241,20 @@ class SMCResult(Result):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FilterResult(SMCResult):
-    """A particle filter's result: the particles of the last step, before any resampling of it.
+    """A particle filter's :class:`SMCResult`: the particles of the last step, before any resampling of it.
 
-    ``filtered_mean`` and ``filtered_sd`` map each site of the step to shape ``(T, ...)``: its moments
-    given the data up to that time. ``state`` is what ``ParticleFilter.extend`` continues from, and
-    ``has_paths`` says whether ``samples`` hold whole paths.
+    filtered_mean, filtered_sd
+        Map each site of the step to shape ``(T, ...)``: its moments given the data up to that time.
+    state
+        What :meth:`ParticleFilter.extend` continues from.
+    has_paths
+        Whether ``samples`` hold whole paths, ``(N, T, ...)``.
+
+    >>> from numpyro_gess import ParticleFilter
+    >>> from numpyro_gess.experiments.models import volatility
+    >>> result = ParticleFilter(volatility, num_particles=100).run(jax.random.key(0), np.ones(5))
+    >>> result.filtered_mean["x"].shape, result.samples["x"].shape, result.has_paths
+    ((5,), (100,), False)
     """
 
     filtered_mean: dict[str, Array]
@@ -253,13 +299,16 @@ def from_samples(
 ) -> Result:
     """Wrap any weighted draws as a result, for ``summary``, ``resample`` and ``to_arviz``.
 
-    ``log_weights`` has shape ``(N,)``, or ``(runs, N)``; each array of ``samples`` starts with the same
-    axes, and a bare array is named "x". ``log_evidence`` is the log of the mean weight, which is an
-    evidence only if the weights are p / q. The draws are taken to be independent, but for
-    copies: equal draws of a variable that is evidently continuous.
+    ``log_evidence`` is the log of the mean weight, which is an evidence only if the weights are p / q. The draws are
+    taken to be independent, but for copies: equal draws of a variable that is evidently continuous.
 
-    With ``log=False`` the weights are linear. If ``log`` is not given they are logs, unless they are a Series or a
-    DataArray whose name says otherwise, as in :func:`gess`. A masked weight is zero.
+    samples
+        Arrays by name, each starting with the axes of the weights. A bare array is named "x".
+    log_weights
+        ``(N,)``, or ``(runs, N)``. A masked weight is zero.
+    log
+        False for linear weights. If it is not given they are logs, unless they are a Series or a DataArray whose
+        name says otherwise, as in :func:`gess`.
 
     >>> result = from_samples({"x": [0.0, 1.0]}, np.log([1.8, 0.2]))
     >>> result.resample(jax.random.key(0), 10)["x"].mean()

@@ -16,11 +16,16 @@ from numpyro_gess.stats.reading import read_sample
 def pareto_smooth(data: Any, **options: Any) -> Result:
     """``data`` with its largest weights replaced by quantiles of a fitted Pareto tail, by ArviZ's PSIS.
 
-    It lowers the variance of estimates at the price of some bias. ``data`` is a result, which keeps its type, or a
-    container; ``options`` locate its weights as in :func:`summary`. Each run is smoothed alone and keeps its
+    It lowers the variance of estimates at the price of some bias. Each run is smoothed alone and keeps its
     evidence. Zero weights stay zero, and weights with no tail to fit stay as they are. ``pareto_k`` remains that of
     the raw weights, since smoothing hides a heavy tail without curing it.
 
+    data
+        A result, which keeps its type, or a container.
+    options
+        Locate its weights, as for :func:`summary`.
+
+    >>> from scipy.special import logsumexp
     >>> x = np.random.default_rng(0).normal(size=1000)
     >>> raw = from_samples({"x": x}, 2 * x)
     >>> smooth = pareto_smooth(raw)

@@ -19,6 +19,7 @@ class Measure:
 
     Calling a measure on log-weights of shape ``(..., N)`` gives shape ``(...)``, without the
     input checks of :func:`numpyro_gess.gess`: weights that cannot be normalised give NaN.
+    A subclass gives ``name`` and :meth:`formula`; for a plain function, see :func:`register_measure`.
 
     >>> import numpy as np
     >>> from numpyro_gess.measures import HugginsRoy
@@ -28,14 +29,39 @@ class Measure:
 
     @property
     def name(self) -> str:
+        """The label in tables and plots."""
         raise NotImplementedError
 
     def formula(self, weights: Weights) -> AnyArray:
-        """The value for two or more weights, of shape ``(..., 1)``."""
+        """The value for two or more weights, of shape ``(..., 1)``. A subclass writes it.
+
+        weights
+            Normalised on demand: ``log_normalised`` has shape ``(..., N)``, ``n`` is N, ``xp`` is NumPy or
+            ``jax.numpy``, and ``sum(terms)`` reduces the last axis to length one.
+
+        >>> class Collisions(Measure):
+        ...     name = "collisions"
+        ...     def formula(self, weights):
+        ...         return 1 / weights.sum(weights.xp.exp(2 * weights.log_normalised))
+        >>> Collisions()(np.log([0.75, 0.25])).round(4)
+        np.float64(1.6)
+        """
         raise NotImplementedError
 
     def of(self, weights: Weights) -> AnyArray:
-        """The value of shape ``(...)``, sharing the normalisation in ``weights``."""
+        """The value of shape ``(...)``, held within [1, N].
+
+        weights
+            As for :meth:`formula`. Measures that are given the same one share its normalisation.
+
+        >>> from numpyro_gess.measures import HugginsRoy
+        >>> class Midway(Measure):
+        ...     name = "midway"
+        ...     def of(self, weights):
+        ...         return (HugginsRoy(2).of(weights) + HugginsRoy(np.inf).of(weights)) / 2
+        >>> Midway()(np.log([0.75, 0.25])).round(4)
+        np.float64(1.4667)
+        """
         with np.errstate(all="ignore"):
             value = weights.total if weights.n == 1 else self._bounded(weights)
             return weights.drop_axis(weights.xp.where(weights.xp.isnan(weights.total), np.nan, value))

@@ -29,9 +29,17 @@ class Counterexample:
 class Classification:
     """The outcome of :func:`classify`.
 
-    ``conditions`` maps "C1" to "C5" to whether each held, and ``counterexamples`` each failed one to
-    a :class:`Counterexample`. ``degeneracy`` is 1 if N is also reached at unequal weights, else 2 if 1
-    is also reached away from the vertices, and None for a proper measure or one that is no G-ESS.
+    conditions
+        Maps "C1" to "C5" to whether each held.
+    degeneracy
+        1 if N is also reached at unequal weights, else 2 if 1 is also reached away from the vertices. None for a
+        proper measure, or one that is no G-ESS.
+    counterexamples
+        Maps each failed condition to the normalised linear ``weights`` at which it fails, the ``value`` there, and
+        the ``reason``.
+
+    >>> classify("nonzero").conditions
+    {'C1': True, 'C2': True, 'C3': True, 'C4': False, 'C5': True}
     """
 
     conditions: Mapping[str, bool]
@@ -64,6 +72,9 @@ def classify(measure: MeasureLike) -> Classification:
     The search covers fixed points inside the simplex and on its faces for N from 2 to 21. A
     counterexample is a proof, up to rounding; a pass is evidence only. Rounding makes very high
     orders such as ``P(50)`` degenerate, as they are in use.
+
+    measure
+        A name, a measure object, or a function of normalised log-weights ``(N,)``.
 
     >>> verdict = classify("nonzero")
     >>> verdict.proper, verdict.stable, verdict.degeneracy

@@ -61,7 +61,8 @@ class Family(Measure):
 class P(Family):
     """1 / (a sum w^r + b), scaled to [1, N] (Eq. 17), for 0 <= r <= inf.
 
-    ``P(2)`` is ``kish``. ``P(0)`` is N / (zeros + 1); ``P(inf)`` is N except at a vertex.
+    r
+        The order. ``P(2)`` is ``kish``. ``P(0)`` is N / (zeros + 1); ``P(inf)`` is N except at a vertex.
 
     >>> import numpy as np
     >>> P(3)(np.log([0.5, 0.3, 0.15, 0.05])).round(4)
@@ -81,7 +82,8 @@ class P(Family):
 class D(Family):
     """1 / (a (sum w^r)^(1/r) + b), scaled to [1, N] (Eq. 18), for 0 <= r <= inf.
 
-    ``D(inf)`` is ``inv_max``. ``D(0)`` is 1 / ((1 - N) GeoM(w) + 1), so 1 if any weight is zero.
+    r
+        The order. ``D(inf)`` is ``inv_max``. ``D(0)`` is 1 / ((1 - N) GeoM(w) + 1), so 1 if any weight is zero.
 
     >>> import numpy as np
     >>> D(np.inf)(np.log([0.5, 0.3, 0.15, 0.05])).round(4)
@@ -101,7 +103,8 @@ class D(Family):
 class V(Family):
     """a sum w^r + b, scaled to [1, N] (Eq. 19), for 0 <= r <= inf.
 
-    ``V(0)`` is ``nonzero``; ``V(inf)`` is N except at a vertex.
+    r
+        The order. ``V(0)`` is ``nonzero``; ``V(inf)`` is N except at a vertex.
 
     >>> import numpy as np
     >>> V(2)(np.log([0.5, 0.3, 0.15, 0.05])).round(4)
@@ -118,7 +121,8 @@ class V(Family):
 class S(Family):
     """a (sum w^r)^(1/r) + b, scaled to [1, N] (Eq. 20), for 0 <= r <= inf.
 
-    ``S(0.5)`` is ``sqrt``. ``S(0)`` is (N^2 - N) GeoM(w) + 1; ``S(inf)`` is N + 1 - N max w.
+    r
+        The order. ``S(0.5)`` is ``sqrt``. ``S(0)`` is (N^2 - N) GeoM(w) + 1; ``S(inf)`` is N + 1 - N max w.
 
     >>> import numpy as np
     >>> S(np.inf)(np.log([0.5, 0.3, 0.15, 0.05])).round(4)
@@ -139,10 +143,11 @@ class S(Family):
 
 
 class HugginsRoy(Family):
-    """(sum w^r)^(1 / (1 - r)), the exponential of the Renyi entropy, for 0 <= r <= inf.
+    """(sum w^b)^(1 / (1 - b)), the exponential of the Renyi entropy, for 0 <= b <= inf.
 
-    Orders 0, 1/2, 1, 2 and inf are ``nonzero``, ``sqrt``, ``perplexity``, ``kish`` and ``inv_max``.
-    Every order is stable, and the value falls as the order grows.
+    b
+        The order. 0, 1/2, 1, 2 and inf are ``nonzero``, ``sqrt``, ``perplexity``, ``kish`` and ``inv_max``.
+        Every order is stable, and the value falls as the order grows.
 
     >>> import numpy as np
     >>> HugginsRoy(4)(np.log([0.5, 0.3, 0.15, 0.05])).round(4)

@@ -54,8 +54,13 @@ def from_function(
     a and b are solved so that equal weights give N and a vertex gives 1 (Eq. 68, 69). The result
     stays in [1, N] if f is quasi-concave or quasi-convex; :func:`classify` checks that.
 
-    ``fn`` maps normalised log-weights of shape ``(N,)`` to a number. It must be finite at a vertex,
-    where all log-weights but one are -inf, and differ there from its value at equal weights.
+    fn
+        Maps normalised log-weights of shape ``(N,)`` to a number. It must be finite at a vertex, where all
+        log-weights but one are -inf, and differ there from its value at equal weights.
+    form
+        "linear" for a f + b, or "reciprocal" for 1 / (a f + b).
+    name
+        The label in tables and plots; by default made from ``form`` and the function's name.
 
     >>> import numpy as np
     >>> squares = from_function(lambda log_w: np.exp(2 * log_w).sum(), "reciprocal")

@@ -20,9 +20,11 @@ _BY_NAME: dict[str, Measure] = {}
 def register_measure(name: str, fn: Measure | MeasureFunction) -> None:
     """Make ``fn`` available under ``name`` wherever a measure is taken.
 
-    ``fn`` is a measure object, or a function from normalised log-weights of shape ``(N,)``, with
-    -inf for a zero weight, to one number. Write it with ``jax.numpy`` to use it in SMC. Names
-    ignore letter case. A built-in name is refused; registering your own again replaces it.
+    name
+        Letter case is ignored. A built-in name is refused; registering your own again replaces it.
+    fn
+        A measure object, or a function from normalised log-weights of shape ``(N,)``, with -inf for a zero weight,
+        to one number. Write it with ``jax.numpy`` to use it in SMC.
 
     >>> import numpy as np
     >>> import numpyro_gess as ng

@@ -30,8 +30,11 @@ def default_threshold(measure: MeasureLike, n: int) -> float:
     are simulated from a fixed seed, with a standard error of about 0.001 or less (more for a
     user's function that hangs on the few largest weights). For ``n = 1`` it is 1.
 
-    A user's function is evaluated on at most 2^24 weights. A larger ``n`` gets the value there if
-    that has settled, and otherwise an error.
+    measure
+        A name, a measure object, or a function of normalised log-weights.
+    n
+        The number of weights. A user's function is evaluated on at most 2^24. A larger ``n`` gets the value there
+        if that has settled, and otherwise an error.
 
     >>> round(default_threshold("gini", 50), 4), round(default_threshold("inv_max", 1000), 4)
     (0.51, 0.137)

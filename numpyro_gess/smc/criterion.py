@@ -32,9 +32,13 @@ class CriterionLike(Protocol):
 class Criterion:
     """Resample when G-ESS <= threshold * N.
 
-    ``threshold`` is a share of N: 0 never fires, 1 always does, and None means
-    :func:`default_threshold`. It is a pytree leaf, so ``jit`` and ``vmap`` sweep it without
-    recompiling. Calling the criterion on log-weights of shape ``(..., N)`` gives booleans ``(...)``.
+    Calling the criterion on log-weights of shape ``(..., N)`` gives booleans ``(...)``.
+
+    measure
+        A name, a measure object, or a JAX function of normalised log-weights.
+    threshold
+        A share of N: 0 never fires, 1 always does, and None means :func:`default_threshold`. It is a pytree leaf,
+        so ``jit`` and ``vmap`` sweep it without recompiling.
 
     >>> import numpy as np
     >>> log_weights = np.log([0.5, 0.3, 0.15, 0.05])
@@ -59,11 +63,27 @@ class Criterion:
         return self.fires(array_gess(log_weights, self.measure), np.shape(log_weights)[-1])
 
     def share(self, n: int) -> AnyArray | float:
-        """The threshold in force for ``n`` weights."""
+        """The threshold in force, as a share of N.
+
+        n
+            The number of weights, on which the default threshold depends.
+
+        >>> Criterion("gini").share(50), Criterion("gini", 0.3).share(50)
+        (0.51, 0.3)
+        """
         return default_threshold(self.measure, n) if self.threshold is None else self.threshold
 
     def fires(self, gess: AnyArray, n: int) -> AnyArray:
-        """The decision for a G-ESS that is already known."""
+        """The decision for a G-ESS that is already known.
+
+        gess
+            The measure's value, as a count, of any shape.
+        n
+            The number of weights.
+
+        >>> Criterion("kish", 0.5).fires(np.array([40.0, 60.0]), 100).tolist()
+        [True, False]
+        """
         share = self.share(n)
         return ((gess <= share * float(n)) & (share > 0)) | (share >= 1)
 

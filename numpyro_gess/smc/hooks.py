@@ -21,6 +21,9 @@ from numpyro_gess.smc.schedule import first_firing
 def for_smcx(criterion: CriterionLike) -> Callable[[Array, Array, Array], Array]:
     """The ``resampling_threshold=`` argument of smcx's filters.
 
+    criterion
+        A :class:`Criterion`, or a JAX function from normalised log-weights ``(N,)`` to one boolean.
+
     >>> from numpyro_gess import Criterion
     >>> bool(for_smcx(Criterion("inv_max", 0.7))(jnp.log(jnp.array([0.8, 0.2])), None, 0))
     True
@@ -31,8 +34,10 @@ def for_smcx(criterion: CriterionLike) -> Callable[[Array, Array, Array], Array]
 def for_cuthbert(criterion: CriterionLike, resampling_fn: Callable[..., Any] | None = None) -> Callable[..., Any]:
     """The ``resampling_fn=`` argument of cuthbert's ``build_filter``.
 
-    When the criterion fires it calls ``resampling_fn``, one of cuthbert's own resamplers, or by default
-    :func:`systematic`. Otherwise particles and weights pass through.
+    criterion
+        As for :func:`for_smcx`. Unless it fires, particles and weights pass through.
+    resampling_fn
+        Called when it fires: one of cuthbert's own resamplers, or by default :func:`systematic`.
 
     >>> from numpyro_gess import Criterion
     >>> hook = for_cuthbert(Criterion("kish", 0.6))
@@ -64,6 +69,12 @@ def for_particles(criterion: CriterionLike, feynman_kac: Any) -> Any:
     """A shallow copy of a ``particles`` Feynman-Kac model that resamples when the criterion fires.
 
     Use it as ``particles.SMC(fk=for_particles(criterion, fk), N=1000)``; ``ESSrmin`` then plays no part.
+
+    criterion
+        As for :func:`for_smcx`, but a function is given a NumPy array.
+    feynman_kac
+        The library's model, which is left unchanged.
+
     Here, stand-ins take the place of the model and of the running ``SMC``:
 
     >>> from types import SimpleNamespace
@@ -83,6 +94,13 @@ def for_blackjax(criterion: CriterionLike, tempered_smc: Any, loglikelihood_fn: 
     The result stands in for ``adaptive_tempered_smc``: ``init(particles)``, ``step(key, state)``. Like
     it, the choice is made before BlackJAX resamples and moves, so the realised G-ESS scatters about the
     target. Unlike it, the choice allows for the weights that the particles carry.
+
+    criterion
+        As for :func:`for_smcx`. The next temperature is where it starts to fire.
+    tempered_smc
+        What ``blackjax.tempered_smc(...)`` returns.
+    loglikelihood_fn
+        The log-likelihood of one particle, as given to BlackJAX.
 
     In place of ``blackjax.tempered_smc(...)``, this example has a stand-in that only takes on the temperature
     that it is given. Two particles reach 1 / max w = 0.75 N when their weights are as 2 to 1, at log 2:

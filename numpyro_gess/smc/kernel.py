@@ -22,10 +22,23 @@ Particles: TypeAlias = Any  # a pytree whose leaves have the particle axis first
 class FeynmanKac(NamedTuple):
     """A model for the kernel. Each function acts on the whole population at once.
 
-    ``initial(key, n)`` draws the particles, ``move(key, particles, x)`` advances them, and
-    ``log_potential(previous, moved, x)`` gives their log-weight increments, of shape ``(N,)``. ``x`` is
-    the step's input, such as an observation. An auxiliary filter adds ``log_look_ahead(moved, x)``, of
-    shape ``(N,)``: a guess of the next log-potential, which steers resampling and is then divided out.
+    initial
+        ``initial(key, n)`` draws the particles: a pytree of arrays ``(N, ...)``.
+    move
+        ``move(key, particles, x)`` advances them. ``x`` is the step's input, such as an observation.
+    log_potential
+        ``log_potential(previous, moved, x)`` gives their log-weight increments, ``(N,)``.
+    log_look_ahead
+        For an auxiliary filter, ``log_look_ahead(moved, x)``, ``(N,)``: a guess of the next log-potential, which
+        steers resampling and is then divided out.
+
+    >>> walk = FeynmanKac(
+    ...     initial=lambda key, n: jnp.zeros(n),
+    ...     move=lambda key, x, y: x + jax.random.normal(key, x.shape),
+    ...     log_potential=lambda previous, x, y: -((y - x) ** 2) / 2,
+    ... )
+    >>> init(jax.random.key(0), walk, 4).particles.shape
+    (4,)
     """
 
     initial: Callable[[Array, int], Particles]
@@ -37,8 +50,21 @@ class FeynmanKac(NamedTuple):
 class State(NamedTuple):
     """The population between steps, after any resampling.
 
-    ``log_weights`` leave out the evidence so far: they are 0 after plain resampling. ``failed_step``
-    is the first step whose weights could not be normalised, or -1; the evidence is then NaN or -inf.
+    particles
+        A pytree of arrays ``(N, ...)``.
+    log_weights
+        ``(N,)``, without the evidence so far: they are 0 after plain resampling.
+    log_evidence, evidence_rounding
+        The log-evidence so far, and the rounding error of that sum, which the next step makes up for.
+    num_steps
+        The steps taken.
+    failed_step
+        The first step whose weights could not be normalised, or -1. The evidence is then NaN or -inf.
+
+    >>> still = FeynmanKac(lambda key, n: jnp.zeros(n), lambda key, x, y: x, lambda previous, x, y: x)
+    >>> state = init(jax.random.key(0), still, 4)
+    >>> float(state.log_evidence), int(state.num_steps), int(state.failed_step)
+    (0.0, 0, -1)
     """
 
     particles: Particles
@@ -50,10 +76,24 @@ class State(NamedTuple):
 
 
 class Info(NamedTuple):
-    """One step, seen before resampling: ``particles`` with normalised ``log_weights`` and ``weights``.
+    """One step, seen before resampling.
 
-    ``gess`` is the value that was decided on (``kish`` beside a plain function). ``ancestors`` is the
-    identity, and ``num_unique`` is N, unless ``resampled``.
+    particles
+        The moved particles, ``(N, ...)``.
+    log_weights, weights
+        Their normalised weights, ``(N,)``.
+    gess, resampled
+        The value that was decided on (``kish`` beside a plain function), and the decision.
+    log_evidence_increment
+        What the step added to the log-evidence.
+    ancestors, num_unique
+        The indices chosen, ``(N,)``, and how many of them differ: the identity and N, unless ``resampled``.
+
+    >>> only_two = FeynmanKac(lambda key, n: jnp.arange(n), lambda key, x, y: x, lambda _, x, y: jnp.log(x == 2))
+    >>> key = jax.random.key(0)
+    >>> _, info = jax.jit(lambda state: step(key, state, only_two))(init(key, only_two, 4))
+    >>> float(info.gess), bool(info.resampled), info.ancestors.tolist()
+    (1.0, True, [2, 2, 2, 2])
     """
 
     particles: Particles
@@ -67,7 +107,19 @@ class Info(NamedTuple):
 
 
 def init(key: Array, model: FeynmanKac, num_particles: int) -> State:
-    """Equally weighted particles from ``model.initial``. See :func:`step` for an example."""
+    """The :class:`State` of equally weighted particles from ``model.initial``, for :func:`step`.
+
+    key
+        A JAX random key.
+    model
+        A :class:`FeynmanKac`.
+    num_particles
+        N.
+
+    >>> still = FeynmanKac(lambda key, n: jnp.zeros(n), lambda key, x, y: x, lambda previous, x, y: x)
+    >>> init(jax.random.key(0), still, 4).log_weights.tolist()
+    [0.0, 0.0, 0.0, 0.0]
+    """
     return start(model.initial(key, num_particles), num_particles)
 
 
@@ -96,6 +148,18 @@ def step(
     The evidence gains the factor sum_i w_i G_i, which keeps it unbiased whether or not the step before
     resampled. Weights that are NaN, +inf or all zero set ``state.failed_step`` and raise nothing, so
     the step works under ``jit``, ``vmap`` and ``scan``.
+    It returns the next :class:`State` and an :class:`Info`.
+
+    key
+        A JAX random key, new at each step.
+    state
+        From :func:`init`, or from the step before.
+    model, x
+        A :class:`FeynmanKac`, and the input that its functions get at this step.
+    criterion
+        A :class:`Criterion`, or a JAX function from normalised log-weights ``(N,)`` to one boolean.
+    resampler
+        "systematic", "stratified", "multinomial", "residual", or a function like :func:`systematic`.
 
     >>> walk = FeynmanKac(
     ...     initial=lambda key, n: jnp.zeros(n),

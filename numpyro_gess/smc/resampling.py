@@ -142,7 +142,10 @@ def _resample(scheme: Scheme, key: Array, log_weights: AnyArray, n: int | None) 
 
 
 def multinomial(key: Array, log_weights: AnyArray, n: int | None = None) -> Array:
-    """``n`` independent draws of an index with probabilities w; otherwise as :func:`systematic`.
+    """``n`` independent draws of an index with probabilities w, in ascending order.
+
+    key, log_weights, n
+        As for :func:`systematic`.
 
     >>> multinomial(jax.random.key(0), jnp.array([-jnp.inf, 0.0, -jnp.inf])).tolist()
     [1, 1, 1]
@@ -153,9 +156,15 @@ def multinomial(key: Array, log_weights: AnyArray, n: int | None = None) -> Arra
 def systematic(key: Array, log_weights: AnyArray, n: int | None = None) -> Array:
     """Ancestors at the points (j + u) / n for one uniform u: index i is drawn n w_i times, up or down.
 
-    ``log_weights`` has shape ``(N,)`` and need not be normalised. The result holds ``n`` (by default
-    N) indices in ascending order, none of zero weight. Weights that cannot be normalised raise
-    ``ValueError``; under ``jit`` they give arbitrary indices within range.
+    The indices are in ascending order, and none has zero weight.
+
+    key
+        A JAX random key.
+    log_weights
+        ``(N,)``, normalised or not. Weights that cannot be normalised raise ``ValueError``; under ``jit`` they give
+        arbitrary indices within range.
+    n
+        How many indices; by default N.
 
     >>> systematic(jax.random.key(0), jnp.log(jnp.array([0.5, 0.0, 0.25, 0.25]))).tolist()
     [0, 0, 2, 3]
@@ -164,7 +173,10 @@ def systematic(key: Array, log_weights: AnyArray, n: int | None = None) -> Array
 
 
 def stratified(key: Array, log_weights: AnyArray, n: int | None = None) -> Array:
-    """Ancestors at the points (j + u_j) / n for independent u_j; otherwise as :func:`systematic`.
+    """Ancestors at the points (j + u_j) / n for independent u_j.
+
+    key, log_weights, n
+        As for :func:`systematic`.
 
     >>> stratified(jax.random.key(0), jnp.log(jnp.array([0.75, 0.25])), 4).tolist()
     [0, 0, 0, 1]
@@ -173,7 +185,10 @@ def stratified(key: Array, log_weights: AnyArray, n: int | None = None) -> Array
 
 
 def residual(key: Array, log_weights: AnyArray, n: int | None = None) -> Array:
-    """floor(n w_i) copies of each index, and multinomial draws for the rest; otherwise as :func:`systematic`.
+    """floor(n w_i) copies of each index, and multinomial draws for the rest.
+
+    key, log_weights, n
+        As for :func:`systematic`.
 
     >>> residual(jax.random.key(0), jnp.log(jnp.array([0.6, 0.4])), 5).tolist()
     [0, 0, 0, 1, 1]

@@ -32,11 +32,18 @@ def loo_gess(
 ) -> Any:
     """The G-ESS of each observation's leave-one-out weights, w / p(y_i | draw), where w is the draw's own weight.
 
-    ``data`` has a ``log_likelihood`` group, in which ``var_name`` chooses; or is such a DataArray; or is a pointwise
-    ``az.loo`` result of ArviZ 1.x, whose weights are already smoothed. A container's weights are found as in
-    :func:`gess`, which also describes ``log``; without any, w is 1. Copies of a draw count as one draw with the sum of
-    their weights. ``smoothed=True`` applies ArviZ's PSIS with relative efficiency ``reff``. The result keeps the
-    observations' dimensions. It ignores MCMC autocorrelation, and with it a chain's occasional rejections.
+    Copies of a draw count as one draw with the sum of their weights. The result keeps the observations' dimensions.
+    It ignores MCMC autocorrelation, and with it a chain's occasional rejections.
+
+    data
+        A container with a ``log_likelihood`` group; such a DataArray; or a pointwise ``az.loo`` result of ArviZ 1.x,
+        whose weights are already smoothed. A container's weights are found as in :func:`gess`; without any, w is 1.
+    smoothed, reff
+        True applies ArviZ's PSIS, with relative efficiency ``reff``.
+    var_name
+        Which log-likelihood, if there are several.
+    measure, relative, sample_dims, log
+        As for :func:`gess`. ``log`` describes the draws' own weights.
 
     >>> log_likelihood = xr.DataArray(np.log([[[0.5, 0.1], [0.5, 0.3]]]), dims=("chain", "draw", "obs"))
     >>> loo_gess(log_likelihood).values.round(2)

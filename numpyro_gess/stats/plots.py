@@ -23,8 +23,16 @@ _LANDMARKS = {0: "nonzero", 0.5: "sqrt", 1: "perplexity", 2: "kish", math.inf: "
 def plot_profile(data: Any, *, label: str | None = None, ax: Any = None, **where: Any) -> Any:
     """The Huggins-Roy G-ESS over its order r, from 0 to inf. A steep fall means that a few weights dominate.
 
-    ``where`` (``coords``, ``sample_dims``, ``group``, ``var_name``, ``log``, ``nan_policy``) locates the weights, as
-    in :func:`summary`. The horizontal axis is r / (1 + r). The vertical one spans all that a G-ESS can be, 1 to N.
+    The horizontal axis is r / (1 + r). The vertical one spans all that a G-ESS can be, 1 to N.
+
+    data
+        Weights, in any form that :func:`gess` takes.
+    label
+        The curve's name in a legend.
+    ax
+        The matplotlib axes to draw on and return; by default new ones.
+    where
+        ``coords``, ``sample_dims``, ``group``, ``var_name``, ``log`` and ``nan_policy``, as for :func:`summary`.
 
     >>> plot_profile(np.log([0.5, 0.3, 0.2])).lines[0].get_ydata()[[0, -1]]
     array([3., 2.])
@@ -45,6 +53,9 @@ def plot_profile(data: Any, *, label: str | None = None, ax: Any = None, **where
 def plot_lorenz(data: Any, *, label: str | None = None, ax: Any = None, **where: Any) -> Any:
     """The share of the weight held by the lightest draws. Twice the area under it is ``gini`` / N.
 
+    data, label, ax, where
+        As for :func:`plot_profile`.
+
     >>> plot_lorenz(np.log([0.75, 0.25])).lines[0].get_ydata()
     array([0.  , 0.25, 1.  ])
     """
@@ -64,6 +75,11 @@ def plot_growth(
     More draws help where a curve rises parallel to the dotted line; a saw-tooth that stays level shows a
     heavy tail, where they do not.
 
+    measures
+        One curve for each.
+    data, ax, where
+        As for :func:`plot_profile`.
+
     >>> plot_growth(np.zeros(3), "kish").lines[0].get_ydata()
     array([1., 2., 3.])
     """
@@ -82,6 +98,13 @@ def plot_history(data: Any, *, run: int = 0, ax: Any = None) -> Any:
     """An SMC run's G-ESS before resampling, step by step, with its threshold and marks where it resampled.
 
     Tempering chooses its steps to hold the G-ESS level, so its temperatures are drawn too, on a second axis.
+
+    data
+        An :class:`SMCResult`, or its ``to_arviz()``.
+    run
+        Which of several runs, from 0.
+    ax
+        As for :func:`plot_profile`.
 
     >>> import jax, numpyro_gess as ng
     >>> from numpyro_gess.experiments.models import volatility

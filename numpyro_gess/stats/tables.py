@@ -41,17 +41,30 @@ def summary(
 ) -> pd.DataFrame:
     """A table like ``az.summary``, with its selection arguments, row labels and rcParams, but weighted.
 
-    ``kind="stats"`` gives the mean m = sum w h, the sd, sqrt(sum w (h - m)^2 / (1 - sum w^2)), and the
-    interval. ``kind="diagnostics"`` gives ``mcse_mean`` and ``ess_mean``; ``gess_<name>`` for each of
-    ``measures``; ``pareto_k`` of the weights; and ``pareto_k_mean``, the same for weight times variable.
-
     For independent draws ``mcse_mean`` is sqrt(sum w^2 (h - m)^2), and ``ess_mean`` is sum w (h - m)^2 over its
     square (NaN for a constant). Where draws are relatives, copies or steps of a chain, the sum runs over groups
     of them, and ``ess_mean`` is (sd / mcse_mean)^2. Draws of zero weight have no effect.
 
-    ``data`` is whatever holds draws with weights: a result, a container, a dict, a DataFrame or another sampler's
-    output. ``group``, ``var_name`` and ``log`` locate the weights, as in :func:`gess`. ``nan_policy="omit"`` leaves
-    out draws of NaN weight, and ``round_to="none"`` keeps all digits.
+    data
+        Whatever holds draws with weights: a result, a container, a dict, a DataFrame or another sampler's output.
+    var_names, filter_vars
+        The variables to show; ``"~name"`` leaves one out. With "like" or "regex" the names are patterns.
+    coords
+        Labels to select, by dimension.
+    ci_prob, ci_kind
+        The interval's mass, and "eti" or "hdi"; by default ArviZ's.
+    measures
+        Each gives a column ``gess_<name>``.
+    round_to
+        Decimals, significant digits such as "3g", or "none" for all digits. "auto" rounds as the installed ArviZ does.
+    kind
+        "stats" gives the mean m = sum w h, the sd, sqrt(sum w (h - m)^2 / (1 - sum w^2)), and the interval.
+        "diagnostics" gives ``mcse_mean`` and ``ess_mean``; the measures; ``pareto_k`` of the weights; and
+        ``pareto_k_mean``, the same for weight times variable. "all" gives both.
+    sample_dims, group, var_name, log
+        Locate the weights, as for :func:`gess`.
+    nan_policy
+        "omit" leaves out draws of NaN weight.
 
     >>> from numpyro_gess import from_samples
     >>> table = summary(from_samples({"x": [0, 1]}, np.log([0.9, 0.1])), round_to=2, measures="kish")
@@ -111,6 +124,9 @@ def summary_columns(data: Any, var_names: str | Iterable[str] | None = None, **o
 
     Columns that ArviZ has too gain the prefix ``weighted_``. Nothing is rounded unless ``round_to`` says so.
 
+    data, var_names, options
+        As for :func:`summary`.
+
     >>> from numpyro_gess import from_samples
     >>> list(summary_columns(from_samples([0, 1], np.log([0.9, 0.1])), kind="diagnostics", measures="gini"))
     ['weighted_mcse_mean', 'weighted_ess_mean', 'gess_gini', 'pareto_k', 'pareto_k_mean']
@@ -125,6 +141,11 @@ def stat_funcs(data: Any, **options: Any) -> dict[str, Callable[[np.ndarray], fl
     ArviZ passes each function one flattened variable, which in ``posterior`` may be resampled and so must
     not be weighted again. The functions therefore recognise the draws and give their weighted row;
     draws that are not those of ``data``, or that two different rows share, give NaN.
+
+    data
+        The container that ``az.summary`` is given.
+    options
+        As for :func:`summary`.
 
     >>> from numpyro_gess import from_samples
     >>> funcs = stat_funcs(from_samples([0, 1], np.log([0.9, 0.1])).to_arviz())

@@ -26,7 +26,25 @@ _BLIND_SPOT = "No check can see mass that no draw has reached."
 
 @dataclass(frozen=True, repr=False)
 class Diagnosis:
-    """The outcome of :func:`diagnose`; it prints as a short report. ``gess`` maps names to counts."""
+    """The outcome of :func:`diagnose`; it prints as a short report.
+
+    verdict
+        "reliable", "doubtful" or "unreliable".
+    num_draws, gess
+        N, and each measure's value by name, as a count.
+    pareto_k, pareto_k_limit
+        k-hat of the weights (NaN if there is no tail to fit), and the most that it may be.
+    problems, advice
+        A sentence for each finding, mere remarks included; and what to try.
+    notes
+        Lines on the run, such as its log-evidence.
+    subject
+        What was judged: "the weights" or "the result".
+
+    >>> diagnosis = diagnose(np.log([0.5, 0.3, 0.15, 0.05]))
+    >>> diagnosis.verdict, diagnosis.problems
+    ('unreliable', ('The weights are worth about 3 draws.',))
+    """
 
     verdict: Verdict
     num_draws: int
@@ -72,12 +90,19 @@ def diagnose(
     coords: Mapping[str, Any] | None = None,
     nan_policy: str = "raise",
 ) -> Diagnosis:
-    """Judge one set of weighted draws, given as to :func:`summary`: "reliable", "doubtful" or "unreliable".
+    """Judge one set of weighted draws: "reliable", "doubtful" or "unreliable", in a :class:`Diagnosis`.
 
     The verdict covers all that ``data`` holds, if only weights. They are judged by Pareto k-hat, whose limit is
     min(1 - 1 / log10(N), 0.7), and by their G-ESS; each variable by ``ess_mean`` and ``pareto_k_mean``; the
     evidence by its error; a run of SMC by its history and its moves. ``problems`` says which claim fails, and
     ``advice`` what to try. No rule sees mass that no draw has reached.
+
+    data
+        Whatever :func:`summary` takes, or weights alone.
+    measures
+        Those to report. They do not change the verdict.
+    sample_dims, group, var_name, log, coords, nan_policy
+        As for :func:`summary`.
 
     >>> diagnose(np.log([0.5, 0.3, 0.15, 0.05]), measures="kish")
     G-ESS of 4 draws

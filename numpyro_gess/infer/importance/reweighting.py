@@ -46,14 +46,16 @@ class _Ratio(NamedTuple):
 def reweight(samples: Any, source: Callable[[], Any], target: Callable[[], Any]) -> Result:
     """Weigh draws from the posterior of ``source`` to that of ``target``: w = p_target / p_source.
 
-    It answers "can I reuse this fit for another prior, or for more data?". ``samples`` is a fitted
-    ``MCMC``; a dict of arrays ``(N, ...)`` or ``(chains, N, ...)``; an ArviZ container; or a result, or anything else
-    that :func:`summary` takes, whose weights then multiply w. Chains and runs are pooled.
+    It answers "can I reuse this fit for another prior, or for more data?". The result's ``log_evidence`` is that of
+    ``samples`` (0 if they carry none) plus the log of the ratio of evidences, target over source.
 
-    Both models take no arguments (bind the data with ``functools.partial``) and must have the same latents. Discrete
-    latents that the draws lack are summed out, and drawn under ``target``, where deterministic sites are recomputed
-    too. The result's ``log_evidence`` is that of ``samples`` (0 if they carry none) plus the log of the ratio of
-    evidences, target over source.
+    samples
+        A fitted ``MCMC``; a dict of arrays ``(N, ...)`` or ``(chains, N, ...)``; an ArviZ container; or a result, or
+        anything else that :func:`summary` takes, whose weights then multiply w. Chains and runs are pooled.
+    source, target
+        Models that take no arguments (bind the data with ``functools.partial``) and have the same latents. Discrete
+        latents that the draws lack are summed out, and drawn under ``target``, where deterministic sites are
+        recomputed too.
 
     >>> import numpyro, numpyro.distributions as dist
     >>> def model(b):

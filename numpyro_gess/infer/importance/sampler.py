@@ -76,7 +76,15 @@ class ImportanceSampler(Sampler):
         self._check_settings("num_samples", "batch_size")
 
     def run(self, key: Array, /, *model_args: Any, **model_kwargs: Any) -> Result:
-        """Draw and weigh. NaN or all-zero weights raise; under ``jit`` the evidence is NaN or -inf."""
+        """Draw and weigh, for a :class:`Result`.
+
+        NaN or all-zero weights raise; under ``jit`` the evidence is NaN or -inf. The class's example calls it.
+
+        key
+            A JAX random key.
+        model_args, model_kwargs
+            Passed to the model and the guide, as by NumPyro's ``MCMC.run``.
+        """
         return self._settle(self._launch(key, model_args, model_kwargs))
 
     def _sample(self, job: Job, **options: Any) -> Outcome:

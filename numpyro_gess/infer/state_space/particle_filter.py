@@ -30,6 +30,8 @@ class ParticleFilter(Sampler):
     Each step draws its latents from the model, or from ``guide``, weighs them by the step's observations,
     and resamples if ``criterion`` fires. NaN observations are missing. The evidence estimate is unbiased.
 
+    model
+        A NumPyro model with one such scan.
     guide
         Takes the model's arguments and has a scan of its own.
     num_particles
@@ -78,10 +80,13 @@ class ParticleFilter(Sampler):
         as_pytree(self.criterion)
 
     def run(self, key: Array, /, *model_args: Any, **model_kwargs: Any) -> FilterResult:
-        """Filter the whole series.
+        """Filter the whole series, for a :class:`FilterResult`. The class's example calls it.
 
         NaN or all-zero weights raise an error that names the step (from 0) and the site. Under ``jit``
         or ``vmap`` the evidence is NaN or -inf instead, and ``failed_step`` holds the step.
+
+        key, model_args, model_kwargs
+            As for :meth:`ImportanceSampler.run`.
         """
         return self._run(key, None, model_args, model_kwargs)
 
@@ -91,6 +96,11 @@ class ParticleFilter(Sampler):
         The carry and the static latents go on from ``result``, and the new result covers all steps so
         far. With the first run's key it equals one run on all the data, up to rounding (a look-ahead
         cannot see across the join).
+
+        result
+            From :meth:`run` or ``extend``, with the same ``num_particles``, ``num_runs`` and ``keep_paths``.
+        key, model_args, model_kwargs
+            As for :meth:`run`.
 
         >>> import jax.numpy as jnp
         >>> from numpyro_gess.experiments.models import volatility
@@ -116,6 +126,9 @@ class ParticleFilter(Sampler):
         carry, so the method is valid for any model. Where none does, as with non-centred states or lags in the
         carry, paths keep their own ancestors; if too few of those are left, a ``ValueError`` says why.
 
+        key, model_args, model_kwargs
+            As for :meth:`run`.
+
         >>> import jax.numpy as jnp
         >>> from numpyro_gess.experiments.models import volatility
         >>> paths = ParticleFilter(volatility, num_particles=500).smooth(jax.random.key(0), jnp.array([0.3, -1.2, 0.8]))
@@ -131,6 +144,11 @@ class ParticleFilter(Sampler):
 
         Gives equally weighted draws ``(N, H, ...)`` of each site of the step, observations included; several runs
         keep their leading axis. Observations are always drawn, so pass NaN for them. A ``factor`` is left out.
+
+        result
+            A filter's result, from whose last step the future starts.
+        key, model_args, model_kwargs
+            As for :meth:`run`.
 
         >>> import jax.numpy as jnp
         >>> from numpyro_gess.experiments.models import volatility

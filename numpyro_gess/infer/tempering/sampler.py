@@ -37,6 +37,8 @@ class TemperedSMC(Sampler):
     Discrete latents are summed out, which needs the ``discrete`` extra, and drawn at the end. The path's evidence
     is blended with a bridge-sampling estimate from the final particles.
 
+    model
+        A NumPyro model. NaN and masked observations are missing.
     guide, params
         With a guide the path starts there, and priors may be improper; a mode that it misses stays lost.
         ``params`` holds the values of ``param`` sites, such as ``svi_result.params``.
@@ -96,10 +98,13 @@ class TemperedSMC(Sampler):
                 )
 
     def run(self, key: Array, /, *model_args: Any, **model_kwargs: Any) -> SMCResult:
-        """Temper up to the posterior.
+        """Temper up to the posterior, for an :class:`SMCResult`. The class's example calls it.
 
         NaN or all-zero weights raise, as does reaching ``max_stages``. Under ``jit`` or ``vmap`` the
         evidence is NaN or -inf instead, ``failed_step`` holds the stage, and ``history`` keeps its padding.
+
+        key, model_args, model_kwargs
+            As for :meth:`ImportanceSampler.run`.
         """
         return self._run(key, model_args, model_kwargs, None)
 
@@ -114,11 +119,16 @@ class TemperedSMC(Sampler):
     ) -> SMCResult:
         """Temper from the posterior of ``source`` to that of the model, for more data or another prior.
 
-        ``earlier`` holds draws from the first, in any form that :func:`reweight` takes.
-        ``source`` is its model with the data bound, and ``model_args`` hold all the data, old and new. Latents
-        that only the model has start from their prior; the others must keep their shape. The log-evidence is that
-        of ``earlier`` (0 for draws that carry none) plus the log of the ratio of the two models' evidences. A mode
+        Latents that only the model has start from their prior; the others must keep their shape. The log-evidence is
+        that of ``earlier`` (0 for draws that carry none) plus the log of the ratio of the two models' evidences. A mode
         that ``earlier`` has no draws in stays lost, however much the new data favour it.
+
+        earlier
+            Draws from the posterior of ``source``, in any form that :func:`reweight` takes.
+        source
+            Their model, with its data bound.
+        key, model_args, model_kwargs
+            As for :meth:`run`. The arguments hold all the data, old and new.
 
         >>> import numpyro, numpyro.distributions as dist
         >>> def model(n, k):

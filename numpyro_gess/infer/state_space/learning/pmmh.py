@@ -53,7 +53,7 @@ class PMMH(MCMCKernel):
     proposal, and wants a few hundred iterations per parameter. At its end the log-likelihood is estimated 50 times;
     if its sd exceeds 1.7, a warning gives the number of particles to use. A filter that dies, or is NaN, is rejected.
 
-    guide, num_particles, criterion, resampler, params
+    model, guide, num_particles, criterion, resampler, params
         As for :class:`ParticleFilter`. A site of the guide that has a parameter's name gets its value.
 
     >>> import numpyro, numpyro.distributions as dist
@@ -69,6 +69,8 @@ class PMMH(MCMCKernel):
     >>> mcmc.run(jax.random.key(0), jnp.array([1.2, 2.0]))
     >>> round(float(mcmc.get_samples()["drift"].mean()), 1), mcmc.get_samples()["x"].shape
     (0.6, (20000, 2))
+    >>> mcmc.sampler.get_diagnostics_str(mcmc.last_state)
+    'acc. prob=0...'
     """
 
     model: Callable[..., Any]
@@ -93,12 +95,27 @@ class PMMH(MCMCKernel):
         return "z", "accept_prob"
 
     def get_diagnostics_str(self, state: PMMHState) -> str:
+        """The text beside the progress bar. The class's example calls it.
+
+        state
+            The chain's, such as ``mcmc.last_state``.
+        """
         return f"acc. prob={np.mean(state.mean_accept_prob):.2f}"
 
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: tuple, model_kwargs: dict
     ) -> PMMHState:
-        """Start at ``init_params``, which are unconstrained, or else at the best of some draws from the prior."""
+        """The chain's first state. ``MCMC.run`` calls it.
+
+        rng_key
+            A JAX random key, or one for each vectorised chain.
+        num_warmup
+            The iterations that fit the proposal.
+        init_params
+            Where to start, unconstrained. With None, at the best of some draws from the prior.
+        model_args, model_kwargs
+            The model's arguments, as a tuple and a dict.
+        """
         parameters, estimate = self._estimator(model_args, model_kwargs)
         start = partial(_first_state, parameters, estimate, num_warmup)
         state, faults = (
@@ -112,6 +129,13 @@ class PMMH(MCMCKernel):
         return state
 
     def sample(self, state: PMMHState, model_args: tuple, model_kwargs: dict) -> PMMHState:
+        """The state after one Metropolis step. ``MCMC.run`` calls it.
+
+        state
+            From :meth:`init`, or from the step before.
+        model_args, model_kwargs
+            As for :meth:`init`.
+        """
         step = partial(self._step, self._estimator(model_args, model_kwargs)[1])
         return step(state) if is_prng_key(state.rng_key) else jax.lax.map(step, state)
 

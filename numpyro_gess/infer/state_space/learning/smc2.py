@@ -40,6 +40,8 @@ class SMC2(Sampler):
     whose evidence is its likelihood. When ``criterion`` fires they are resampled, and moved by Metropolis steps
     that filter the data so far again. A filter that dies gives a likelihood of zero.
 
+    model
+        As for :class:`ParticleFilter`, with proper priors on the parameters.
     guide
         Proposes the states, as for :class:`ParticleFilter`. A site of it that has a parameter's name gets its value.
     num_particles
@@ -69,6 +71,9 @@ class SMC2(Sampler):
     >>> result = SMC2(model, num_particles=20_000).run(jax.random.key(0), jnp.array([1.2, 2.1]))
     >>> [round(mean, 1) for mean in result.filtered_mean["drift"].tolist()]  # 1.2 / 3, and 7.5 / 12
     [0.4, 0.6]
+    >>> future = SMC2(model, num_particles=20_000).forecast(result, jax.random.key(1), jnp.full(3, jnp.nan))
+    >>> future["y"].shape
+    (20000, 3)
     """
 
     model: Callable[..., Any]
@@ -95,7 +100,13 @@ class SMC2(Sampler):
         as_pytree(self.criterion), as_pytree(self.state_criterion)
 
     def run(self, key: Array, /, *model_args: Any, **model_kwargs: Any) -> FilterResult:
-        """Learn from the whole series. It fails as :meth:`ParticleFilter.run` does, if all filters die."""
+        """Learn from the whole series, for a :class:`FilterResult`. The class's example calls it.
+
+        It fails as :meth:`ParticleFilter.run` does, if all filters die.
+
+        key, model_args, model_kwargs
+            As for :meth:`ImportanceSampler.run`.
+        """
         return self._run(key, model_args, model_kwargs, None)
 
     def extend(self, result: FilterResult, key: Array, /, *model_args: Any, **model_kwargs: Any) -> FilterResult:
@@ -104,6 +115,17 @@ class SMC2(Sampler):
         Moves filter all the data again, so the result keeps its arguments, and arrays with an entry per step are
         appended to them. That compiles anew. If the longer series would change the model's earlier steps, as when it
         standardises its data, this is an error. If it needs more state particles, the run starts again.
+
+        result
+            From :meth:`run` or ``extend``, with the same numbers of particles and runs.
+        key, model_args, model_kwargs
+            As for :meth:`run`.
+
+        After the class's example:
+
+        >>> sampler = SMC2(model, num_particles=20_000)  # doctest: +SKIP
+        >>> sampler.extend(result, jax.random.key(1), jnp.array([2.9])).filtered_mean["drift"].shape  # doctest: +SKIP
+        (3,)
         """
         runs = () if self.num_runs == 1 else (self.num_runs,)
         if not isinstance(getattr(result, "state", None), SMC2State) or result.log_weights.shape != (
@@ -127,7 +149,11 @@ class SMC2(Sampler):
         return self._run(key, whole.args, whole.kwargs, run)
 
     def forecast(self, result: FilterResult, key: Array, /, *model_args: Any, **model_kwargs: Any) -> dict[str, Array]:
-        """As :meth:`ParticleFilter.forecast`, with each draw under its own parameters."""
+        """Simulate on from ``result``, with each draw under its own parameters. The class's example calls it.
+
+        result, key, model_args, model_kwargs
+            As for :meth:`ParticleFilter.forecast`.
+        """
         return forecasting.forecast(self._forecaster, result, key, model_args, model_kwargs)
 
     def _run(self, key: Array, args: tuple, kwargs: dict, earlier: Run | None) -> FilterResult:
