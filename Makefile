@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 PEERS = $(VENV)-peers
 PARTICLES = $(VENV)-particles
 
-.PHONY: demo test test-slow test-devices lint check-api notebooks test-peers benchmarks
+.PHONY: demo test test-slow test-devices lint check-api notebooks docs test-peers benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/python -m numpyro_gess demo
@@ -34,6 +34,10 @@ check-api: $(VENV)/.lint
 notebooks: $(VENV)/.all
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute notebooks/*.ipynb
 
+docs: $(VENV)/.docs
+	$(BIN)/python -m sphinx -q -E -W --keep-going -c docs -d build/doctrees . build/site
+	@echo "Open build/site/index.html"
+
 test-peers: $(PEERS)/.ready $(PARTICLES)/.ready
 	$(PEERS)/bin/python -m pytest -q tests/peers/test_jax_libraries.py tests/peers/test_weighted_samples.py
 	$(PARTICLES)/bin/python -m pytest -q tests/peers/test_particles.py
@@ -49,7 +53,7 @@ $(VENV)/.base: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.all: $(VENV)/.%: pyproject.toml | $(VENV)/pyvenv.cfg
+$(VENV)/.test $(VENV)/.docs $(VENV)/.all: $(VENV)/.%: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@
 
