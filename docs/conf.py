@@ -12,6 +12,7 @@ root_doc = "docs/index"
 include_patterns = ["docs/*.md", "docs/api/*.rst", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "build"]
 nitpicky = True
+smartquotes = False  # docstrings quote string values
 
 myst_heading_anchors = 3
 nb_execution_mode = "off"
