@@ -115,7 +115,7 @@ def plot_history(data: Any, *, run: int = 0, ax: Any = None) -> Any:
     """
     groups = groups_of(data) or {}
     if "smc_stats" not in groups:
-        raise ValueError("plot_history needs the result of ParticleFilter or TemperedSMC, or its to_arviz()")
+        raise ValueError("plot_history needs the result of an SMC sampler, or its to_arviz()")
     runs = by_chain(groups["smc_stats"])
     if not -runs.sizes["chain"] <= run < runs.sizes["chain"]:
         raise IndexError(f"run={run}, but the runs are numbered from 0 to {runs.sizes['chain'] - 1}")
