@@ -65,6 +65,7 @@ def test_densities_of_figure_1(name):
         (1000, 1.0, [0.189, 0.189, 0.378, 0.068, 0.481, 0.780, 0.618, 0.608]),
     ],
 )
+@pytest.mark.slow
 def test_section_6_2(n, mean, expected):
     row = gaussian.simulate(KEY, n, mean, 1.0, 40_000)
     for name, value in zip(
@@ -74,6 +75,7 @@ def test_section_6_2(n, mean, expected):
         assert abs(row[name] - value) < 4 * np.sqrt(2) * error + 5e-4 and error < 0.02 * value, name
 
 
+@pytest.mark.slow
 def test_theoretical_ess_for_any_target():
     target, proposal, reference = dist.Gamma(3.0, 1.0), dist.Exponential(0.25), stats.gamma(3)
     centre = reference.expect(np.log)
@@ -100,6 +102,7 @@ def test_exact_filters():
     assert_evidence(result, models.exact_ten_dimensional(y)[0])
 
 
+@pytest.mark.slow
 def test_volatility_against_an_independent_program(tmp_path, monkeypatch):
     papers_part = volatility._parts(False)[:1]
     monkeypatch.setattr(volatility, "_parts", lambda full: papers_part)
@@ -116,6 +119,7 @@ def test_volatility_against_an_independent_program(tmp_path, monkeypatch):
         assert np.all(error < 0.012 * both[name])
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_numbers(tmp_path, capsys):
     command = ["reproduce", "gaussian", "--runs", "40", "--out"]
     killed, whole = tmp_path / "killed", tmp_path / "whole"

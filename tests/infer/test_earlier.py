@@ -53,7 +53,11 @@ def test_weights_without_an_evidence_give_the_ratio():
     later = ng.reweight(frame, SOURCE, TARGET)
     assert later.log_evidence == pytest.approx(special.logsumexp(AIMED) - special.logsumexp(OWN), abs=1e-5)
     gains = special.softmax(AIMED) - special.softmax(OWN)
-    assert float(later.log_evidence_se) == pytest.approx(np.linalg.norm(gains), rel=0.01)
+    # A table's rows may be a Markov chain's, so their sample autocorrelations count too.
+    lags = np.correlate(*[gains.ravel()] * 2, "full")[gains.size - 1 :]
+    pairs = lags[0:40:2] + lags[1:40:2]
+    variance = max(2 * pairs[: np.argmax(pairs <= 0)].sum() - lags[0], lags[0])
+    assert float(later.log_evidence_se) == pytest.approx(variance**0.5, rel=0.01)
 
 
 def test_draws_by_chain_whose_parameter_is_called_weight():

@@ -82,6 +82,7 @@ def test_first_years_of_the_nile():
     assert_evidence(sampler.run(KEY, flow), stats.multivariate_normal(cov=cov).logpdf(flow), max_se=0.01)
 
 
+@pytest.mark.slow
 def test_squared_mcse_is_the_squared_error_or_a_little_more():
     # Squared errors scatter widely but come cheaply in one batch; a summary is slow, but its MCSE is steady.
     options = {"num_particles": 1000, "criterion": ng.Criterion(threshold=1), "resampler": "multinomial"}

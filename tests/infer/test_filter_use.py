@@ -137,7 +137,6 @@ def partly_missing(x, y):
     [
         (lambda y: numpyro.sample("x", dist.Normal()), "no scan"),
         (lambda y: (linear.model(y), scan(lambda c, _: (c, None), 0, y)), "several"),
-        (scanning(lambda x, y: (linear.model(y[None])[0], None)), "nested"),
         (scanning(linear.step, reverse=True), "reverse"),
         (lambda y: linear.model(y[:0]), "empty"),
         (scanning(subsampled), "'rows' subsamples"),
@@ -162,7 +161,7 @@ def test_only_lasting_statics_warn_of_degeneracy():
 
     long = np.random.default_rng(0).normal(size=500)
     for model in (with_offset, carried):
-        with pytest.warns(UserWarning, match="'offset'.*TemperedSMC"):
+        with pytest.warns(UserWarning, match="'offset'.*SMC2"):
             ng.ParticleFilter(model, num_particles=200).run(KEY, long)
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)

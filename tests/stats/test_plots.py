@@ -40,7 +40,7 @@ def test_history(ax):
     np.testing.assert_array_equal(curve.get_ydata(), result.history.gess)
     np.testing.assert_array_equal(marks.get_xdata(), np.flatnonzero(result.history.resampled))
     assert threshold.get_ydata()[0] == pytest.approx(60)
-    with pytest.raises(ValueError, match="ParticleFilter"):
+    with pytest.raises(ValueError, match="an SMC sampler"):
         ng.plot_history(LOG_WEIGHTS)
 
 

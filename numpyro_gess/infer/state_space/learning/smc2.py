@@ -128,10 +128,8 @@ class SMC2(Sampler):
         (3,)
         """
         runs = () if self.num_runs == 1 else (self.num_runs,)
-        if not isinstance(getattr(result, "state", None), SMC2State) or result.log_weights.shape != (
-            *runs,
-            self.num_particles,
-        ):
+        is_ours = isinstance(getattr(result, "state", None), SMC2State)
+        if not is_ours or result.log_weights.shape != (*runs, self.num_particles):
             raise ValueError("extend needs the result of SMC2 with the same num_particles and num_runs")
         old, run = result.state.arguments, result.state.run
         if old is None or has_tracers((result, model_args, model_kwargs)) or is_staging():
@@ -182,14 +180,12 @@ class SMC2(Sampler):
         needs = np.where(run.tally.wants_more, run.tally.noise * np.minimum(length / np.asarray(run.time), 2), 0)
         if np.isneginf(outcome.result.log_evidence).any() and 1 < states < 1024:
             needs = np.asarray(8)
-        return (
-            states
-            if not needs.any()
-            else min(max(_power_of_two(states * min(needs.max(), 8)), _FEWEST_STATES), _MOST_STATES)
-        )
+        if not needs.any():
+            return states
+        return min(max(_power_of_two(states * min(needs.max(), 8)), _FEWEST_STATES), _MOST_STATES)
 
     def _sample(self, job: Job, *, states: int = 1, may_grow: bool = False, **options: Any) -> Outcome:
-        ((criterion, state_criterion), earlier), n = job.inputs, self.num_particles
+        ((criterion, state_criterion), earlier), n, runs = job.inputs, self.num_particles, self.num_runs
         parameters = Parameters(job.model)
         if improper := [name for name, site in parameters.sites.items() if site.is_improper]:
             raise ValueError(
@@ -197,23 +193,20 @@ class SMC2(Sampler):
             )
         filters = Filters(parameters, job.model, job.guide, states, state_criterion, self.resampler)
         loop = Loop(filters, n, criterion, self.resampler, self.num_moves, self.nan_policy == "omit", may_grow)
-        length, size = loop.model.length, 3 * n * self.num_runs * (memory.size_of(loop.model.carry) + 8 * states)
-        memory.require_memory(size, f"{n * self.num_runs:,} filters of {states:,} particles", "use fewer")
+        length, size = loop.model.length, 3 * n * runs * (memory.size_of(loop.model.carry) + 8 * states)
+        memory.require_memory(size, f"{n * runs:,} filters of {states:,} particles", "use fewer")
         if parameters.example.size >= max(length, 20):
             warn(f"all {parameters.example.size} numbers before the scan are parameters; draw states in the step")
 
         def one_run(key: Array, index: Array) -> Outcome:
             first_key, loop_key, ending_key = jax.random.split(key, 3)
-            start = earlier if self.num_runs == 1 else jax.tree.map(lambda leaf: leaf[index], earlier)
+            start = earlier if runs == 1 else jax.tree.map(lambda leaf: leaf[index], earlier)
 
             def tick(t: Array) -> None:
-                progress.advance_every(
-                    job.bar, index * length + t, length * self.num_runs, 10 * n * states, self.num_runs
-                )
+                progress.advance_every(job.bar, index * length + t, length * runs, 10 * n * states, runs)
 
-            return smc2_result.outcome(
-                ending_key, loop, loop.to_the_end(loop_key, start or loop.first(first_key), tick)
-            )
+            last = loop.to_the_end(loop_key, start or loop.first(first_key), tick)
+            return smc2_result.outcome(ending_key, loop, last)
 
         return job.map_runs(one_run)
 
