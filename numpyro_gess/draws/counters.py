@@ -95,6 +95,11 @@ class Stream:
         """Numbers that are the same however many this stream has given."""
         return Stream(self._key, self._row, 2**31)
 
+    @cached_property
+    def for_loops(self) -> Stream:
+        """The same, for the keys of scans, which must not depend on how many gaps were drawn aside."""
+        return Stream(self._key, self._row, 2**31 + 2**30)
+
     def _columns(self, shape: tuple[int, ...]) -> Array:
         start, self._used = self._used, self._used + math.prod(shape)
         return (np.uint32(start) + jnp.arange(self._used - start, dtype=np.uint32)).reshape(shape)

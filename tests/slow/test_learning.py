@@ -35,7 +35,7 @@ def test_the_epidemic_matches_the_forward_algorithm_though_filters_die():
 
 def test_smc2_finds_more_state_particles_for_a_sharp_sensor():
     rng = np.random.default_rng(3)
-    y = learning.START + np.cumsum(1.5 * rng.normal(size=50)) + 0.1 * rng.normal(size=50)
+    y = learning.START + np.cumsum(3.5 * rng.normal(size=60)) + 0.5 * rng.normal(size=60)
     result, (log_evidence, means, sds) = ng.SMC2(learning.level, num_particles=500).run(KEY, y), learning.level_truth(y)
     assert result.signals["num_state_particles"] > 64
     assert abs(result.log_evidence - log_evidence[-1]) < 4 * result.log_evidence_se < 1

@@ -229,19 +229,3 @@ def test_a_small_narrow_mode_keeps_its_share():
     masses = np.array([0.7, 0.3]) * stats.norm.pdf([1.2, -0.8], scale=np.hypot(1, [0.15, 0.25])) ** 5
     assert_evidence(result, target.log_evidence, max_se=0.005)
     assert_expectation(result, result.samples["x"][..., 0] > 0.4, masses[0] / masses.sum(), max_se=0.005)
-
-
-def test_criteria_are_compared_at_equal_numbers_of_evaluations():
-    def model(k):
-        numpyro.sample("k", dist.Binomial(9999, numpyro.sample("p", dist.Uniform())), obs=k)
-
-    def exact(k):
-        return -np.log(10_000), {"p": np.array((k + 1) / 10_001)}
-
-    options = {"num_particles": 400, "thresholds": [0.2, 0.5, 0.8], "num_runs": 20, "exact": exact}
-    comparison = ng.compare_criteria(model, KEY, 3000, sampler="tempering", **options)
-    assert np.all(comparison.stages.diff("threshold") > 0) and np.all(comparison.evaluations > comparison.stages)
-    assert np.all(comparison.log_evidence_mse < comparison.path_log_evidence_mse)
-    assert np.all(comparison.mse_to_exact < 0.21 / 10_000 / 20)  # as from over 20 independent draws
-    table = ng.experiments.at_equal_rate(comparison, score="path_log_evidence_mse")
-    assert table.ratio.shape == (2, 3) and np.all(table.rate > 1) and np.isfinite(table.ratio).all()

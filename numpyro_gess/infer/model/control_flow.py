@@ -64,7 +64,7 @@ def as_branch(branch: Callable[[Any], Any], operand: Any, seed: Array | None) ->
 def scan(reader: Reader, loop: Loop) -> tuple[Any, Any]:
     """Run a whole scan. Latents are stacked in the order of iteration, which is how NumPyro reads them back."""
     outer, length = reader.scope, loop.length
-    key = None if outer.stream is None else outer.stream.aside.key()
+    key = None if outer.stream is None else outer.stream.for_loops.key()
     series = {name: value for name, value in outer.given.items() if jnp.shape(value)[:1] == (length,)}
 
     def in_order(tree: Any) -> Any:
