@@ -171,9 +171,9 @@ def check_against_numpyro(seed):
         return total(record.log_densities()) + total(record.log_jacobian)
 
     def theirs(sites):
-        if model.scale_on_latents is None:
+        if model.scale_on_latents is None and not model.branches:
             return -potential_energy(closed, (), {}, sites)
-        # potential_energy would scale the Jacobian too, and so disagree with log_density.
+        # potential_energy would scale the Jacobian too; for a cond in a scan, it adds that of all steps at each.
         record = target.record_at(jax.flatten_util.ravel_pytree(sites)[0])
         return log_density(closed, (), {}, record.values)[0] + total(record.log_jacobian)
 
