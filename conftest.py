@@ -1,6 +1,13 @@
+import os
+from importlib.metadata import version
+
 import matplotlib
 import pytest
 from hypothesis import settings
+
+# Where compile time is what counts, JAX 0.10 is twice as fast with its older emitters. Later ones refuse the flag.
+if version("jaxlib").startswith("0.10.") and os.environ.get("XLA_FLAGS", "").endswith("optimization_level=0"):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)

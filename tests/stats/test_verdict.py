@@ -130,7 +130,7 @@ def test_stock_arviz_gives_each_run_its_share():
 
 
 def test_collapsed_paths_are_named():
-    y = 2 * np.random.default_rng(0).normal(size=150)
+    y = np.append(2 * np.random.default_rng(0).normal(size=145), np.zeros(5))  # outliers, then a calm end
     result = ng.ParticleFilter(linear.model, num_particles=1000, keep_paths=True).run(KEY, y)
     distinct = [np.unique(column).size for column in np.asarray(result.samples["x"]).T]
     for form in (result, result.to_arviz(dims={"x": ["day"]}, coords={"day": np.arange(150)})):
