@@ -10,9 +10,12 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if ">>>" in page.read_text("utf-8")], ids=lambda page: page.name
-)
+def case(page):
+    compiles_long = page.name in ("choosing.md", "parameters.md", "tempering.md")
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * compiles_long)
+
+
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if ">>>" in page.read_text("utf-8")])
 def test_examples(page):
     outcome = doctest.testfile(str(page), False, optionflags=doctest.NORMALIZE_WHITESPACE, encoding="utf-8")
     assert outcome.attempted and not outcome.failed
