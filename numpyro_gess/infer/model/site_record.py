@@ -46,7 +46,7 @@ class Record(NamedTuple):
     unconstrained: dict[str, Array]
     log_jacobian: dict[str, Array]
     is_point: dict[str, Array]
-    angles: dict[str, None]
+    angles: dict[str, Any]
 
     @classmethod
     def empty(cls) -> Record:
