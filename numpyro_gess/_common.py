@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.experimental
+import jax.extend.core
 import numpy as np
 
 Array: TypeAlias = jax.Array
@@ -19,6 +20,12 @@ AnyArray: TypeAlias = jax.Array | np.ndarray  # for formulas that run on either
 def enable_x64(enabled: bool) -> Any:
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
     return home.enable_x64(enabled)
+
+
+def current_trace() -> Any:
+    """Equal within one JAX transformation, and different inside another."""
+    home: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core  # it has moved
+    return home.get_opaque_trace_state(None)
 
 
 def warn(message: str) -> None:

@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.extend.core import get_opaque_trace_state
 from numpyro import handlers
 from numpyro.ops.pytree import PytreeTrace
 from numpyro.primitives import Messenger
 
-from numpyro_gess._common import Array, warn
+from numpyro_gess._common import Array, current_trace, warn
 from numpyro_gess.infer.model import control_flow, distributions, missing, rounding, supports, validity, variates
 from numpyro_gess.infer.model.control_flow import Loop
 from numpyro_gess.infer.model.distributions import Latent
@@ -56,7 +55,7 @@ class Reader(Messenger):
         self._is_initialising = self._used_fixed_key = False
 
     def run(self) -> Record:
-        self._trace = get_opaque_trace_state()
+        self._trace = current_trace()
         with self:
             self.program.fn(*self.program.args, **self.program.kwargs)
         return self.scope.record
@@ -70,7 +69,7 @@ class Reader(Messenger):
     def within(self, scope: Scope, fn: Callable[..., Any], *args: Any) -> tuple[Any, Record]:
         """Call part of the model under the handlers now active, recording its sites apart."""
         outer, self.scope = self.scope, replace(scope, record=Record.empty())
-        outer_trace, self._trace = self._trace, get_opaque_trace_state()
+        outer_trace, self._trace = self._trace, current_trace()
         self.depth += 1
         try:
             with StepBoundary() if scope.time is not outer.time else Messenger():
@@ -84,7 +83,7 @@ class Reader(Messenger):
         self.has_masked_integers |= missing.is_masked_integers(msg.get("value"))
         past_the_end = cut_to_step(msg, self.scope.time) if self.scope.time else None
         if msg["type"] == "sample":
-            if get_opaque_trace_state() != self._trace:
+            if current_trace() != self._trace:
                 raise ValueError(_INSIDE_JAX.format(msg["name"]))
             self._is_initialising = False
             msg["value"] = self._sample(msg, past_the_end)
