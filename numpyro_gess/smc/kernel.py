@@ -235,6 +235,11 @@ def take(values: Array, indices: Array) -> Array:
     return jnp.asarray(values).at[indices].get(mode="clip", wrap_negative_indices=False)
 
 
+def where_rows(is_new: Array, new: Particles, old: Particles) -> Particles:
+    """Each particle from ``new`` or from ``old``."""
+    return jax.tree.map(lambda a, b: jnp.where(is_new, a.T, b.T).T, new, old)
+
+
 def _split_off_mean(weights: Weights) -> tuple[Array, Array]:
     """The log of the mean weight, and the log-weights relative to it."""
     return jnp.asarray(weights.log_mean[0]), jnp.subtract(weights.shifted, jnp.log(weights.total[0] / weights.n))

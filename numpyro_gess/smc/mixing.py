@@ -14,6 +14,7 @@ from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
 from numpyro_gess.smc import mixture
 from numpyro_gess.smc.chart import CrossChart, blank_chart, cross_fit
+from numpyro_gess.smc.kernel import where_rows
 from numpyro_gess.smc.moves import Move, Noise, Population, Target
 
 _MIXED, _MIXED_AT_THE_END = 0.2, 0.03  # the correlation with the start that is left, beyond its noise
@@ -152,7 +153,7 @@ def _jumped(key: Array, weights: Array, density: Density, temperature: Array, st
         old, new = jax.vmap(fitted.log_density)(jnp.stack([current.positions, proposed.positions]))
         gain = proposed.log_density(temperature) - current.log_density(temperature)
         accepted = jnp.isfinite(proposed.log_density(temperature)) & (jnp.log(noise.verdict[:, 0]) < gain + old - new)
-        return jax.tree.map(lambda a, b: jnp.where(accepted, a.T, b.T).T, proposed, current)
+        return where_rows(accepted, proposed, current)
 
     count = jnp.where(temperature < 1, _JUMPS, _JUMPS_AT_THE_END)
     population = jax.lax.fori_loop(0, count, jump, state.population)
@@ -205,9 +206,7 @@ def _metropolis(
     chance = jnp.exp(jnp.minimum(proposal.log_density - before + proposal.log_correction, 0))
     chance = jnp.where(jnp.isfinite(proposal.log_density), jnp.nan_to_num(chance), 0)
     accepted = noise.verdict[:, 0] < chance
-    population, moved = jax.tree.map(
-        lambda new, old: jnp.where(accepted, new.T, old.T).T, (proposal.population, proposal.z), (current, z)
-    )
+    population, moved = where_rows(accepted, (proposal.population, proposal.z), (current, z))
 
     rate, aim, cost = weights @ chance, *jnp.array([(move.acceptance, move.cost) for move in moves])[choice]
     jump = weights @ jnp.minimum(jnp.nan_to_num(jnp.mean((moved - z) ** 2, 1)), 4)

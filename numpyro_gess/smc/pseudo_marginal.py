@@ -16,6 +16,7 @@ from jax.scipy.special import ndtri
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
+from numpyro_gess.smc.kernel import where_rows
 
 _FREEDOM = 8
 _STAY, _JUMP, _WALK = range(3)
@@ -124,7 +125,7 @@ def move(
         positions, correction = jax.vmap(propose)(jnp.arange(n), old.position, kind)
         new = estimate(estimate_key, positions)
         accepts = jnp.log(coins[1]) < log_density(new) - log_density(old) + correction
-        kept = jax.tree.map(lambda a, b: jnp.where(accepts, a.T, b.T).T, new, old)
+        kept = where_rows(accepts, new, old)
 
         is_kind = jax.nn.one_hot(kind, 3)
         tried, accepted = moved.tried + is_kind.sum(0), moved.accepted + accepts @ is_kind

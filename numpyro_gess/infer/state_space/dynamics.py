@@ -45,9 +45,8 @@ class Statics(NamedTuple):
     guide: dict[str, Array]
     key_data: Array | None = None
 
-    def keys(self, otherwise: Array) -> Array:
-        """For the model and for the guide."""
-        return jax.random.split(otherwise if self.key_data is None else key_of(self.key_data))
+    def key_or(self, otherwise: Array) -> Array:
+        return otherwise if self.key_data is None else key_of(self.key_data)
 
 
 class Dynamics:
@@ -69,8 +68,8 @@ class Dynamics:
         parameters: Mapping[str, Array] = {},
         number: Array | int = 0,
     ) -> None:
-        key_data = jax.random.key_data(key) if statics is None or statics.key_data is None else statics.key_data
-        model_key, guide_key = Statics({}, {}, key_data).keys(key)
+        key = statics.key_or(key) if statics else key
+        model_key, guide_key = jax.random.split(key)
         self.n, self._look_ahead = n, look_ahead
         self._rows = number * n + jnp.arange(n)
         self._guide = self._follower = None
@@ -88,7 +87,7 @@ class Dynamics:
             warn(clock.RESTARTS)
         self.scorer = self.model.with_latents_given()
 
-        self.statics = Statics(self.model.statics, proposed, key_data)
+        self.statics = Statics(self.model.statics, proposed, jax.random.key_data(key))
         proposal = self._guide.before if self._guide else Record.empty()
         self.alerts = _narrow_supports(proposal, self.model.before)
         self._first_terms = {} if statics else terms_of(self.model.before, proposal.log_prior)

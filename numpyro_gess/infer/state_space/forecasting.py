@@ -70,7 +70,7 @@ def simulate(
 def _simulate_run(program: Program, past: int, key: Array, present: Present) -> dict[str, Array]:
     choose, shuffle, noise = jax.random.split(key, 3)
     n, statics = len(present.log_weights), present.statics
-    model = take_apart(program, statics.keys(noise)[0], n, statics.model, draws_observations=True)
+    model = take_apart(program, jax.random.split(statics.key_or(noise))[0], n, statics.model, draws_observations=True)
     if model.reads_own_clock:
         warn(clock.RESTARTS)
     # For any other horizon, such a latent no longer fits its site.

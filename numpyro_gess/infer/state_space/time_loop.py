@@ -77,13 +77,9 @@ def run_filter(
         return (state, ancestry.after(info), last), {name: collect(info) for name, collect in collectors.items()}
 
     times = jnp.arange(dynamics.model.length)
-    keys = step_keys(key, state.num_steps + times)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, state.num_steps + times)
     carried, collected = jax.lax.scan(advance, (state, ancestry, blank_step(dynamics, state)), (keys, times))
     return *carried, collected
-
-
-def step_keys(key: Array, times: Array) -> Array:
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, times)
 
 
 def one_step(
