@@ -17,7 +17,7 @@ FLOORS = [
     ["infer.results"],
     ["infer.model", "infer.smoothing"],
     ["infer.runtime"],
-    ["infer.importance", "infer.state_space", "infer.tempering"],
+    ["infer.evaluation", "infer.importance", "infer.state_space", "infer.tempering"],
     ["infer.__init__"],
     ["experiments"],
     ["__init__"],

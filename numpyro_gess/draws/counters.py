@@ -33,7 +33,7 @@ def as_key(key: Any) -> Array:
         key = jax.random.wrap_key_data(key)
     elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.shape != ():
         raise TypeError(f"expected one PRNG key, such as jax.random.key(0), got {key!r:.60}")
-    if jax.random.key_data(key).shape == (2,):
+    if key.dtype.itemsize == 8:
         return key
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="threefry2x32")
 

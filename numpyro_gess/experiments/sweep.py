@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, TypeAlias
@@ -13,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess._common import Array, enable_x64
+from numpyro_gess._common import Array
 from numpyro_gess.infer.results import FilterResult, SMCResult
+from numpyro_gess.infer.runtime import cores
 from numpyro_gess.infer.runtime.compiled import NUMPYRO_LOCK, Compiled
 from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
 from numpyro_gess.infer.tempering import TemperedSMC
@@ -42,20 +41,9 @@ class Sweep:
 
     def runs(self, indices: Iterable[int]) -> Iterator[Scores]:
         """Each run's scores, of shape (measure, threshold, replicate), in order, using all cores and devices."""
-        devices, x64 = jax.local_devices(), jax.config.read("jax_enable_x64")
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        workers = max(len(devices), cores if devices[0].platform == "cpu" else 1)
-
-        def work(position: int, index: int) -> Scores:
-            with enable_x64(x64):  # the setting is per thread
-                return self._run(index, devices[position % len(devices)])
-
-        pool = ThreadPoolExecutor(workers)
-        try:
-            for future in [pool.submit(work, *task) for task in enumerate(indices)]:
-                yield future.result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        devices = jax.local_devices()
+        tasks = [(index, devices[place % len(devices)]) for place, index in enumerate(indices)]
+        return cores.in_threads(lambda task: self._run(*task), tasks, max(len(devices), cores.available()))
 
     def _run(self, index: int, device: Any) -> Scores:
         data_key, filter_key = jax.random.split(jax.random.fold_in(self.key, index))

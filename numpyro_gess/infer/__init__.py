@@ -2,8 +2,8 @@
 
 import sys
 
+from numpyro_gess.infer import evaluation
 from numpyro_gess.infer.importance import reweighting
-from numpyro_gess.infer.model import evaluation
 from numpyro_gess.infer.results import Result
 from numpyro_gess.infer.state_space import dynamics, particle_filter, time_loop
 

@@ -19,16 +19,14 @@ from numpyro_gess.infer.model.earlier_draws import Earlier
 from numpyro_gess.infer.model.given_draws import AtDraws
 from numpyro_gess.infer.model.site_record import total
 from numpyro_gess.infer.model.survey import Survey
-from numpyro_gess.infer.model.traced import any_index, one_row, trace
+from numpyro_gess.infer.model.traced import Traced, any_index, one_row, trace
 from numpyro_gess.infer.model.weight_terms import weight_terms
 from numpyro_gess.infer.results import Result
-from numpyro_gess.infer.runtime import failures
+from numpyro_gess.infer.runtime import batches, failures
 from numpyro_gess.infer.runtime.compiled import has_tracers
 from numpyro_gess.infer.runtime.harness import raise_alerts
 from numpyro_gess.smc import genealogy
 from numpyro_gess.stats import errors
-
-_BATCH_SIZE = 256
 
 
 class _Ratio(NamedTuple):
@@ -106,10 +104,10 @@ def _weigh(before: AtDraws, after: AtDraws, index: Array, draw: dict[str, Array]
 
 
 def _weigh_all(
-    weigh: Callable[..., Any], draws: dict[str, Array], own_log_weights: Array, continuous: list[Array]
+    weigh: Traced, draws: dict[str, Array], own_log_weights: Array, continuous: list[Array]
 ) -> tuple[Result, _Ratio, Any]:
     n = len(next(iter(draws.values())))
-    ratios = jax.lax.map(lambda row: weigh(*row)[0], (jnp.arange(n), draws), batch_size=min(_BATCH_SIZE, n))
+    ratios = batches.each(lambda *row: weigh(*row)[0], jnp.arange(n), draws, most=batches.fitting_size(weigh))
     # A draw of zero weight may hold anything.
     is_alive = own_log_weights > -np.inf
     terms, densities = jax.tree.map(lambda x: jnp.where(is_alive, x, 0), (ratios.terms, ratios.densities))

@@ -17,9 +17,9 @@ from numpyro_gess.draws.counters import Stream
 from numpyro_gess.infer.model import missing, rounding, unseen
 from numpyro_gess.infer.model.proposal import Proposal
 from numpyro_gess.infer.model.site_record import total
-from numpyro_gess.infer.model.traced import any_index, trace
+from numpyro_gess.infer.model.traced import Traced, any_index, trace
 from numpyro_gess.infer.results import Result, error_of_mean_weight
-from numpyro_gess.infer.runtime import devices, failures, memory, progress
+from numpyro_gess.infer.runtime import batches, devices, failures, memory, progress
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 
 
@@ -44,7 +44,7 @@ class ImportanceSampler(Sampler):
     num_samples
         N, the draws of a run. ``samples`` have shape ``(N, ...)``.
     batch_size
-        Draws evaluated at a time, which bounds memory and changes no draw.
+        Draws evaluated at a time, which bounds memory and changes no draw. None picks a size that fits.
     nan_policy
         "omit" gives a draw of NaN likelihood zero weight, and the verdict says how many there were.
     num_runs
@@ -71,6 +71,7 @@ class ImportanceSampler(Sampler):
     progress_bar: bool | None = None
 
     _description = "importance sampling"
+    _maps_runs = False
 
     def __post_init__(self) -> None:
         self._check_settings("num_samples", "batch_size")
@@ -123,24 +124,24 @@ class ImportanceSampler(Sampler):
         alerts |= unseen.empty_sites(first.record.gaps)
         return Outcome(result, failures.site_faults(terms), alerts, jax.tree.map(by_run, first.lacks_jacobian))
 
-    def _in_batches(self, job: Job, weigh: Callable[[Array], Any]) -> tuple[_Draw, dict[str, Array]]:
+    def _in_batches(self, job: Job, weigh: Traced) -> tuple[_Draw, dict[str, Array]]:
         n, runs = self.num_samples, self.num_runs
-        batch_size = min(self.batch_size or n, n)
+        most = min(self.batch_size or batches.fitting_size(weigh), n)
         if job.spread:
-            batch_size = min(batch_size, -(-n * runs // jax.device_count()))
-        batches = -(-n * runs // batch_size)
+            most = min(most, -(-n * runs // jax.device_count()))
+        number, batch_size = batches.evened(n * runs, most)
 
         def weigh_batch(batch: Array) -> tuple[_Draw, dict[str, Array]]:
-            progress.advance_every(job.bar, batch, batches, 100 * batch_size, runs)
+            progress.advance_every(job.bar, batch, number, 100 * batch_size, runs)
             record, terms, alerts, _ = jax.vmap(weigh)(batch * batch_size + jnp.arange(batch_size))
             draws = _Draw(record.values, terms, record.num_gaps, jnp.broadcast_to(total(record.rounding), batch_size))
             return draws, jax.tree.map(failures.first_alert, alerts)
 
         def by_run(leaf: Array) -> Array:
-            draws = leaf.reshape(batches * batch_size, *leaf.shape[2:])[: n * runs]
+            draws = leaf.reshape(number * batch_size, *leaf.shape[2:])[: n * runs]
             return draws if runs == 1 else draws.reshape(runs, n, *leaf.shape[2:])
 
-        draws, alerts = devices.map_indices(weigh_batch, batches, spread=job.spread)
+        draws, alerts = devices.map_indices(weigh_batch, number, spread=job.spread)
         return jax.tree.map(by_run, draws), alerts
 
     def _failure(self, outcome: Outcome, where: str) -> ValueError:

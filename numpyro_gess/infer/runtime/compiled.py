@@ -14,14 +14,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess._common import warn
+from numpyro_gess._common import current_trace, warn
 from numpyro_gess.infer.model import arguments
 from numpyro_gess.infer.model.arguments import Fingerprint, Split
 from numpyro_gess.infer.model.outline import Outline
 from numpyro_gess.infer.model.rehearsal import rehearsed
 from numpyro_gess.infer.model.traced import bodies_of, trace
+from numpyro_gess.infer.runtime import cores
 
 NUMPYRO_LOCK = threading.RLock()  # NumPyro's handler stack is global, so one thread traces at a time
+with jax.ensure_compile_time_eval():
+    _UNTRACED = current_trace()
 _REMEMBERED = 32
 _MASK_DROPPED = (
     "the model drops the mask of an argument, as jnp.array and np.asarray do. Its masked entries were made NaN, "
@@ -42,6 +45,7 @@ class _Way(NamedTuple):
 class _Call(NamedTuple):
     run: Callable[..., Any]
     outline: Outline | None
+    holds_tracers: bool = False
 
 
 class Compiled:
@@ -58,6 +62,17 @@ class Compiled:
         self._executables: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
 
     def __call__(self, inputs: Any, args: tuple, kwargs: dict[str, Any], **options: Any) -> Any:
+        call, arrays = self._found(inputs, args, kwargs, options)
+        return call.run(inputs, arrays)
+
+    def side_by_side(self, inputs: Sequence[Any], args: tuple, kwargs: dict[str, Any], **options: Any) -> list[Any]:
+        """For each of ``inputs``, which are alike in type and hold no tracers, on a core of its own."""
+        call, arrays = self._found(inputs[0], args, kwargs, options)
+        if len(inputs) == 1 or call.holds_tracers:  # a tracer belongs to its thread
+            return [call.run(one, arrays) for one in inputs]
+        return list(cores.in_threads(lambda one: call.run(one, arrays), inputs, len(inputs)))
+
+    def _found(self, inputs: Any, args: tuple, kwargs: dict[str, Any], options: dict) -> tuple[_Call, list[Any]]:
         errors: list[Exception] = []
         unfit: list[Hashable] = []
         for way in self._ways((args, kwargs), errors):
@@ -74,7 +89,7 @@ class Compiled:
             elif call.outline is None or call.outline.survives_rounding(way.split.arrays):
                 for failed in unfit:
                     _remember(self._calls, failed, None)
-                return call.run(inputs, arrays)
+                return call, arrays
         # A later form's error is the more telling only if the model got as far as one of our own checks.
         raise next(filter(_is_ours, errors), errors[0])
 
@@ -115,7 +130,7 @@ class Compiled:
         if not way.is_checked:
             arguments.warn_if_rounded(split.arrays)
         if is_staging() or has_tracers(traced.constants):
-            return _Call(jax.jit(traced), outline)
+            return _Call(jax.jit(traced), outline, holds_tracers=True)
 
         constants = [c if isinstance(c, jax.Array) else jax.device_put(np.array(c)) for c in traced.constants]
         flat = jax.jit(partial(jax.core.eval_jaxpr, traced.jaxpr), keep_unused=True)
@@ -164,12 +179,16 @@ def _calls_back(jaxpr: Any) -> bool:
 
 def _types(tree: Any) -> Hashable:
     leaves, structure = jax.tree.flatten(tree)
-    return structure, *map(jax.typeof, leaves)
+    return structure, *((x.shape, x.dtype) if _is_key(x) else jax.typeof(x) for x in leaves)  # a key's type is slow
+
+
+def _is_key(x: Any) -> bool:
+    return isinstance(x, jax.Array) and not isinstance(x.dtype, np.dtype)
 
 
 def is_staging() -> bool:
     """True while an enclosing ``jit`` or ``scan`` traces even constants."""
-    return isinstance(jnp.zeros(()) + 0, jax.core.Tracer)
+    return current_trace() != _UNTRACED and isinstance(jnp.zeros(()) + 0, jax.core.Tracer)
 
 
 def has_tracers(tree: Any) -> bool:
@@ -178,7 +197,7 @@ def has_tracers(tree: Any) -> bool:
 
 def hash_of_tracers(tree: Any) -> jax.Array:
     """Of the values of those that hold numbers."""
-    numbers = [x for x in _tracers(tree) if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)]
+    numbers = [x for x in _tracers(tree) if not _is_key(x)]
     flat = jnp.concatenate([jnp.zeros(0, np.float32), *(jnp.ravel(x).real.astype(np.float32) for x in numbers)])
     words = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(flat), np.uint32)
     return jnp.sum((words ^ (words >> 16)) * (2 * jnp.arange(len(words), dtype=np.uint32) + 1), dtype=np.uint32)

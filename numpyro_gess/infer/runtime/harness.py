@@ -16,7 +16,7 @@ from numpyro_gess._common import Array, warn
 from numpyro_gess.draws.counters import as_key
 from numpyro_gess.infer.model import guide_setup
 from numpyro_gess.infer.model.site_record import Program
-from numpyro_gess.infer.runtime import devices, failures, progress
+from numpyro_gess.infer.runtime import batches, cores, devices, failures, progress
 from numpyro_gess.infer.runtime.compiled import Compiled, has_tracers, hash_of_tracers, is_staging
 from numpyro_gess.stats.groups import INPUTS
 
@@ -36,13 +36,18 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Job:
-    """One call of ``.run``, as the compiled part sees it. ``bar`` is None where no progress is shown."""
+    """One call of ``.run``, as the compiled part sees it. ``bar`` is None where no progress is shown.
+
+    The program takes ``share`` of the runs, from number ``first`` on. Other cores take the others.
+    """
 
     key: Array
     model: Program
     guide: Program | None
     inputs: Any
     num_runs: int
+    first: Array
+    share: int
     spread: bool
     bar: Array | None
 
@@ -50,7 +55,12 @@ class Job:
         """``run(key, index)`` for each run. Several gain a leading axis, but for the data that they share."""
         if self.num_runs == 1:
             return run(jax.random.fold_in(self.key, 0), jnp.zeros((), int))
-        runs = devices.map_indices(lambda i: run(jax.random.fold_in(self.key, i), i), self.num_runs, spread=self.spread)
+
+        def numbered(place: Array) -> Outcome:
+            index = jnp.minimum(self.first + place, self.num_runs - 1)
+            return run(jax.random.fold_in(self.key, index), index)
+
+        runs = devices.map_indices(numbered, self.share, spread=self.spread)
         observed = jax.tree.map(lambda leaf: leaf[0], runs.result.observed)
         return runs._replace(result=replace(runs.result, observed=observed))
 
@@ -63,6 +73,7 @@ class Sampler:
     num_runs: int
     progress_bar: bool | None
     _description: ClassVar[str]
+    _maps_runs: ClassVar[bool] = True
 
     def _sample(self, job: Job, **options: Any) -> Outcome:
         """The algorithm, in JAX. It must raise nothing that depends on values: a failed run has no finite evidence."""
@@ -84,9 +95,14 @@ class Sampler:
         eager = not is_staging() and not has_tracers((key, params, inputs, args, kwargs))
         laplace = guide_setup.prepare(self._guide, params, args, kwargs, eager)
         setting = self.progress_bar if eager else False
+        is_alone = eager and self.num_runs > 1 and self._maps_runs and jax.device_count() == 1
+        parts, share = batches.evened(self.num_runs, -(-self.num_runs // (cores.available() if is_alone else 1)))
         with progress.showing(setting, self._description, self.num_runs) as bar:
-            traced = (key, params, laplace, inputs, None if setting is False else bar)
-            outcome = self._compiled(traced, args, kwargs, spread=eager, **options)
+            traced = [
+                (key, params, laplace, inputs, i * share, None if setting is False else bar) for i in range(parts)
+            ]
+            outcomes = self._compiled.side_by_side(traced, args, kwargs, share=share, spread=eager, **options)
+            outcome = _gathered(outcomes, self.num_runs)
             if not has_tracers(outcome.result.log_evidence):
                 return jax.block_until_ready(outcome)
         # Under vmap the result looks like several runs, which may be pooled only if they had the same inputs.
@@ -128,12 +144,25 @@ class Sampler:
         """``fn`` of this sampler's model arguments, compiled as seldom as they allow."""
         return Compiled(fn, [p for p in (self.model, self._guide) if p is not None], dict(self.params or {}))
 
-    def _start(self, traced: Any, args: tuple, kwargs: dict, *, spread: bool, **options: Any) -> Outcome:
-        key, params, laplace, inputs, bar = traced
+    def _start(self, traced: Any, args: tuple, kwargs: dict, *, share: int, spread: bool, **options: Any) -> Outcome:
+        key, params, laplace, inputs, first, bar = traced
         model = Program(self.model, args, kwargs, params)
         guide = None if self._guide is None else guide_setup.with_gaussian(self._guide, laplace)
         proposal = None if guide is None else Program(guide, args, kwargs, params, is_guide=True)
-        return self._sample(Job(key, model, proposal, inputs, self.num_runs, spread, bar), **options)
+        return self._sample(Job(key, model, proposal, inputs, self.num_runs, first, share, spread, bar), **options)
+
+
+def _gathered(shares: list[Outcome], num_runs: int) -> Outcome:
+    if len(shares) == 1:
+        return shares[0]
+    xp: Any = jnp if has_tracers(shares) else np  # JAX would compile for each shape
+    runs = (share._replace(result=replace(share.result, observed={})) for share in shares)
+    whole = jax.device_put(jax.tree.map(lambda *leaves: _joined(xp, leaves)[:num_runs], *runs))
+    return whole._replace(result=replace(whole.result, observed=shares[0].result.observed))
+
+
+def _joined(xp: Any, leaves: tuple[Array, ...]) -> Array:
+    return (xp if isinstance(leaves[0].dtype, np.dtype) else jnp).concatenate(leaves)  # NumPy has no keys
 
 
 def raise_alerts(alerts: Mapping[str, Array]) -> None:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess._common import Array
+from numpyro_gess._common import AnyArray, Array
 from numpyro_gess.infer.model import unseen
 from numpyro_gess.infer.model.site_record import total
 from numpyro_gess.infer.results import FilterResult, criterion_fields, unnormalised
@@ -21,6 +21,7 @@ from numpyro_gess.infer.state_space import smoothing
 from numpyro_gess.infer.state_space.collectors import of_first_particle, trace_back
 from numpyro_gess.infer.state_space.dynamics import Dynamics, terms_of
 from numpyro_gess.infer.state_space.time_loop import Ancestry, FilterState, LastStep
+from numpyro_gess.measures.weights import namespace
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import CriterionLike
 from numpyro_gess.smc.genealogy import Epoch, Genealogy, effective_families, log_evidence_variance
@@ -152,10 +153,17 @@ def effective_draws(result: FilterResult, statics: Iterable[str], path_ancestors
     counts = dict.fromkeys(statics, effective_families(result.lineage, weights))
     if path_ancestors is not None:
         counts |= dict.fromkeys(result.filtered_mean, jax.vmap(effective_families, (1, None))(path_ancestors, weights))
-    return {
-        name: jax.tree.map(lambda x, count=count: jnp.broadcast_to(count, x.shape[:0:-1]).T, result.samples[name])
-        for name, count in counts.items()
-    }
+    return {name: by_site(count, result.samples[name]) for name, count in counts.items()}
+
+
+def by_site(count: AnyArray, values: Any, particle_axis: int = 0) -> Any:
+    """``count``, one in all or one for each step, in the shape of one particle's ``values``."""
+
+    def like(x: AnyArray) -> AnyArray:
+        shape = x.shape[:particle_axis] + x.shape[particle_axis + 1 :]
+        return namespace(count).broadcast_to(count.T, shape[::-1]).T
+
+    return jax.tree.map(like, values)
 
 
 def _worn_statics(names: tuple[str, ...], result: FilterResult) -> dict[str, Array]:

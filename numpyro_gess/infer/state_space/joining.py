@@ -9,15 +9,44 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess._common import Array, warn
+from numpyro_gess._common import AnyArray, Array, warn
 from numpyro_gess.infer.results import FilterResult
-from numpyro_gess.infer.runtime.compiled import has_tracers
-from numpyro_gess.infer.state_space.assembly import Joint, effective_draws
-from numpyro_gess.smc.kernel import take
+from numpyro_gess.infer.runtime.compiled import has_tracers, is_staging
+from numpyro_gess.infer.runtime.growing import appended
+from numpyro_gess.infer.state_space.assembly import Joint, by_site
+from numpyro_gess.smc.genealogy import effective_families
 
 
 def joined(earlier: FilterResult, later: FilterResult, joint: Joint) -> FilterResult:
+    """In NumPy where it can be, since JAX would compile, and keep, a program for each length."""
+    is_traced = is_staging() or has_tracers((earlier, later))
+    _check(earlier, later, joint)
+    xp: Any = jnp if is_traced else np
     time_axis = later.log_weights.ndim - 1
+
+    def join(old: Any, new: Any, axis: int = time_axis) -> Any:
+        return jax.tree.map(lambda a, b: jnp.concatenate([a, b], axis) if is_traced else appended(a, b, axis), old, new)
+
+    history, own = earlier.history, xp.asarray(earlier.state.last_increment)[..., None]
+    increments = xp.asarray(history.log_evidence_increment)
+    # The sites after the scan now come after the new steps, so their weight leaves the old last step.
+    if is_traced or not np.array_equal(increments[..., -1:], own):
+        history = replace(history, log_evidence_increment=xp.concatenate([increments[..., :-1], own], -1))
+    fields = {
+        "observed": {name: join(earlier.observed[name], later.observed[name], 0) for name in joint.step_data},
+        "history": join(history, later.history),
+        "filtered_mean": join(earlier.filtered_mean, later.filtered_mean),
+        "filtered_sd": join(earlier.filtered_sd, later.filtered_sd),
+        "signals": {name: _together(xp, x, earlier.signals.get(name, 0)) for name, x in later.signals.items()},
+    }
+    if earlier.state.variance is None:  # a result of 0.1.0 has no variance to carry on, only its history's error
+        fields["log_evidence_se"] = _together(xp, later.log_evidence_se, earlier.log_evidence_se)
+    fields = fields if is_traced else jax.device_put(fields)
+    result = replace(later, **{**fields, "observed": later.observed | fields["observed"]})
+    return result if joint.origin is None else _with_whole_paths(xp, earlier, result, xp.asarray(joint.origin))
+
+
+def _check(earlier: FilterResult, later: FilterResult, joint: Joint) -> None:
     for name in () if has_tracers((earlier.observed, later.observed)) else joint.first_data:
         if not np.array_equal(earlier.observed.get(name, ()), later.observed[name], equal_nan=True):
             raise ValueError(
@@ -29,48 +58,40 @@ def joined(earlier: FilterResult, later: FilterResult, joint: Joint) -> FilterRe
             raise ValueError(f"extend cannot renew {scanned}, drawn for all steps before the scan; draw in the step")
         warn(f"extend keeps the values of {list(joint.series_like)}; if they have an entry per step, draw in the step")
 
-    def join(old: Any, new: Any, axis: int = time_axis) -> Any:
-        return jax.tree.map(lambda a, b: jnp.concatenate([a, b], axis), old, new)
 
-    # The sites after the scan now come after the new steps, so their weight leaves the old last step.
-    increments = jnp.asarray(earlier.history.log_evidence_increment).at[..., -1].set(earlier.state.last_increment)
-    data = {name: join(earlier.observed[name], later.observed[name], 0) for name in joint.step_data}
-    signals = {name: _together(x, earlier.signals.get(name, 0)) for name, x in later.signals.items()}
-    # A result of 0.1.0 has no variance to carry on, only the error that its history gives.
-    earlier_error = earlier.log_evidence_se if earlier.state.variance is None else 0
-    result = replace(
-        later,
-        observed={**later.observed, **data},
-        history=join(replace(earlier.history, log_evidence_increment=increments), later.history),
-        filtered_mean=join(earlier.filtered_mean, later.filtered_mean),
-        filtered_sd=join(earlier.filtered_sd, later.filtered_sd),
-        log_evidence_se=jnp.hypot(later.log_evidence_se, earlier_error),
-        signals=signals,
-    )
-    if joint.origin is None:
-        return result
-    with_paths = jax.vmap(_with_whole_paths) if time_axis else _with_whole_paths
-    whole = with_paths(replace(earlier, observed={}), replace(result, observed={}), joint.origin)
-    return replace(whole, observed=result.observed)
-
-
-def _together(signal: Array, earlier: Any) -> Array:
+def _together(xp: Any, signal: Any, earlier: Any) -> AnyArray:
     """Errors add in squares. A flag stays set, and a hash changes."""
-    return (
-        jnp.hypot(signal, earlier)
-        if jnp.issubdtype(signal.dtype, np.floating)
-        else signal + jnp.asarray(earlier, signal.dtype)
-    )
+    combine = xp.hypot if signal.dtype.kind == "f" else xp.add
+    return combine(xp.asarray(signal), xp.asarray(earlier, signal.dtype))
 
 
-def _with_whole_paths(earlier: FilterResult, later: FilterResult, origin: Array) -> FilterResult:
+def _with_whole_paths(xp: Any, earlier: FilterResult, later: FilterResult, origin: AnyArray) -> FilterResult:
+    """``origin`` is each particle's ancestor in ``earlier``."""
+    rows = (origin,) if origin.ndim == 1 else (xp.arange(len(origin))[:, None], origin)
+
     def join(old: Any, new: Any) -> Any:
-        return jax.tree.map(lambda a, b: jnp.concatenate([take(a, origin), b], 1), old, new)
+        return jax.tree.map(lambda a, b: xp.concatenate([xp.asarray(a)[rows], b], origin.ndim), old, new)
 
     old = earlier.state.path_ancestors
     if old is None:  # 0.1.0 kept the first ancestors only, which are the fewest
-        old = jnp.broadcast_to(earlier.lineage[:, None], (len(origin), len(earlier.history.gess))).astype(np.int32)
+        old = xp.repeat(xp.asarray(earlier.lineage, np.int32)[..., None], earlier.history.gess.shape[-1], -1)
     ancestors = join(old, later.state.path_ancestors)
     paths = {name: join(earlier.samples[name], later.samples[name]) for name in later.filtered_mean}
-    whole = replace(later, samples={**later.samples, **paths}, state=later.state._replace(path_ancestors=ancestors))
-    return replace(whole, effective_draws={**later.effective_draws, **effective_draws(whole, (), ancestors)})
+    length = ancestors.shape[-1]
+    padded = xp.pad(ancestors, [(0, 0)] * origin.ndim + [(0, 2 ** length.bit_length() - length)])  # to compile seldom
+    counts = xp.asarray(_families_by_step(padded, later.log_weights))[..., :length]
+    counts = {name: by_site(counts, path, origin.ndim - 1) for name, path in paths.items()}
+    paths, counts, ancestors = jax.device_put((paths, counts, ancestors))
+    return replace(
+        later,
+        samples=later.samples | paths,
+        effective_draws=later.effective_draws | counts,
+        state=later.state._replace(path_ancestors=ancestors),
+    )
+
+
+@jax.jit
+def _families_by_step(ancestors: Array, log_weights: Array) -> Array:
+    if log_weights.ndim > 1:
+        return jax.vmap(_families_by_step)(ancestors, log_weights)
+    return jax.vmap(effective_families, (1, None))(ancestors, jax.nn.softmax(log_weights))

@@ -165,7 +165,7 @@ class ParticleFilter(Sampler):
         return self._compile(partial(forecasting.simulate, self.model, dict(self.params or {})))
 
     def _run(self, key: Array, earlier: FilterResult | None, args: tuple, kwargs: dict, **options: Any) -> FilterResult:
-        inputs = (as_pytree(self.criterion), earlier and earlier.state)
+        inputs = (as_pytree(self.criterion), earlier and earlier.state._replace(path_ancestors=None))
         outcome = self._launch(key, args, kwargs, inputs, watch_sites=False, **options)
         if self._failed_run(outcome) is not None:  # the same run again, to find the site
             outcome = self._launch(key, args, kwargs, inputs, watch_sites=True)

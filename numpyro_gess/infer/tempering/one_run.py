@@ -86,8 +86,11 @@ class Run:
 
     def _is_noisy(self, key: Array, start: Start) -> Array:
         few = start.positions[:: -(-self.n // 32)]
-        check = jax.vmap(lambda x, index: unseen.reaches_density(partial(self.path.model.read, x), key, index))
-        return check(few, jnp.arange(len(few))).any() | start.is_noisy
+
+        def check(row: tuple[Array, Array]) -> Array:
+            return unseen.reaches_density(partial(self.path.model.read, row[0]), key, row[1])
+
+        return self.each(check, (few, jnp.arange(len(few)))).any() | start.is_noisy
 
     def _point(self, position: Array) -> _Point:
         record = self.path.model.record_at(position)

@@ -17,7 +17,7 @@ from numpyro_gess.infer.model.earlier_draws import Earlier
 from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.model.unconstrained import LatentGaps
 from numpyro_gess.infer.results import SMCResult
-from numpyro_gess.infer.runtime import failures, memory, progress
+from numpyro_gess.infer.runtime import batches, failures, memory, progress
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 from numpyro_gess.infer.tempering import paths
 from numpyro_gess.infer.tempering.earlier import continued
@@ -182,7 +182,8 @@ class TemperedSMC(Sampler):
                 job.model, Program(source, (), {}, job.model.params), job.key, latent_gaps, *earlier
             )
         elif job.guide:
-            path = paths.from_guide(job.model, job.guide, self.guide, self.params, job.key, latent_gaps, n, self._each)
+            each = partial(batches.each, most=self.batch_size)
+            path = paths.from_guide(job.model, job.guide, self.guide, self.params, job.key, latent_gaps, n, each)
         else:
             path = paths.FromPrior(job.model, job.key, latent_gaps)
         size = memory.size_of(path.model.shapes.values) * n * (self.num_runs + 8)
@@ -193,14 +194,9 @@ class TemperedSMC(Sampler):
             limit, tick = self.max_stages if fixed is None else len(fixed), partial(progress.advance, job.bar)
             return Stages(density, criterion, self.resampler, fixed, limit, kinds, self.num_moves, tick)
 
-        run = Run(path, n, self._each, self.nan_policy == "omit", stages_on)
+        most = self.batch_size or batches.fitting_size(path.model.record_at, for_gradient=True)
+        run = Run(path, n, partial(batches.each, most=most), self.nan_policy == "omit", stages_on)
         return job.map_runs(lambda key, index: run(key))
-
-    def _each(self, fn: Callable[[Any], Any], rows: Any) -> Any:
-        count = len(jax.tree.leaves(rows)[0])
-        if self.batch_size is None or self.batch_size >= count:
-            return jax.vmap(fn)(rows)
-        return jax.lax.map(fn, rows, batch_size=self.batch_size)
 
     def _failure(self, outcome: Outcome, where: str) -> ValueError:
         result, (is_noisy, gaps, hidden_noise) = outcome.result, outcome.extra

@@ -16,7 +16,7 @@ import numpy as np
 from numpyro_gess._common import Array
 from numpyro_gess.infer.model.traced import any_index, trace
 from numpyro_gess.infer.results import History
-from numpyro_gess.infer.runtime import failures
+from numpyro_gess.infer.runtime import batches, failures
 from numpyro_gess.infer.state_space.learning.given_parameters import Filter, Filters, Latest, Notes
 from numpyro_gess.infer.state_space.moments import Moments, weighted_moments
 from numpyro_gess.infer.state_space.time_loop import Ancestry
@@ -131,11 +131,7 @@ class Loop:
 
     def each(self, fn: Callable[..., Any], *rows: Any) -> Any:
         """For all parameter particles, in equal batches that stay in the cache."""
-        most = max(_STATES_AT_ONCE // self.filters.n, 1)
-        batches = -(-self.n // most)
-        indices = jnp.minimum(jnp.arange(batches * -(-self.n // batches)), self.n - 1).reshape(batches, -1)
-        done = jax.lax.map(lambda index: jax.vmap(fn)(*jax.tree.map(lambda x: kernel.take(x, index), rows)), indices)
-        return jax.tree.map(lambda leaf: leaf.reshape(indices.size, *leaf.shape[2:])[: self.n], done)
+        return batches.each(fn, *rows, most=max(_STATES_AT_ONCE // self.filters.n, 1))
 
     def _stepped(self, key: Array, run: Run) -> Run:
         old, is_alive = run.state.particles, run.state.log_weights > -np.inf

@@ -16,12 +16,15 @@ from numpyro_gess.infer.model.given_draws import AtDraws
 from numpyro_gess.infer.model.pointwise import Replicator, Scorer
 from numpyro_gess.infer.model.site_record import Program, Scope
 from numpyro_gess.infer.model.survey import Survey
+from numpyro_gess.infer.model.traced import any_index, one_row, trace
 from numpyro_gess.infer.results import FilterResult, Result
+from numpyro_gess.infer.runtime import batches, memory
 from numpyro_gess.stats.model_groups import Evaluation
 
-_BATCH_SIZE = 256
 _FEWEST_DRAWS, _MOST_VALUES = 1000, 2**24  # of a series, for a filter that was spared its paths
 _FEW = 4
+_GROUPS = 2  # of each size: before and after resampling, or prior and posterior
+_FEWER = "each has a value for every observation, so use fewer draws, or leave out model="
 
 
 def evaluate(result: Result, model: Callable[[], Any], chosen: np.ndarray, key: Array) -> Evaluation:
@@ -58,7 +61,8 @@ def evaluate(result: Result, model: Callable[[], Any], chosen: np.ndarray, key: 
         )
     elif not is_filter:
         scores = _each(partial(_scores, program), chosen.size, draws)
-        first = first._replace(present={name: x[chosen.ravel()].any(0) for name, x in scores.pop("present").items()})
+        kept = np.isin(np.arange(chosen.size), chosen)
+        first = first._replace(present={name: x.T.any(-1, where=kept).T for name, x in scores.pop("present").items()})
         groups |= {kind: {name: x[chosen.ravel()] for name, x in sites.items()} for kind, sites in scores.items()}
         if np.min(result.log_weights) < np.max(result.log_weights):
             groups["weighted_log_likelihood"] = scores["log_likelihood"]
@@ -85,12 +89,13 @@ def evaluate(result: Result, model: Callable[[], Any], chosen: np.ndarray, key: 
 
 def _each(fn: Callable[[Array, Any], Any], count: int, draws: Mapping[str, np.ndarray]) -> Any:
     """``fn(index, draw)`` for every draw, with only a batch of the model's temporaries alive at a time."""
-    size, batched, whole = min(count, _BATCH_SIZE), jax.jit(jax.vmap(fn)), None
+    traced = trace(fn, any_index(), one_row(dict(draws)))
+    memory.require_memory(_GROUPS * count * memory.size_of(traced.shapes), f"the model at {count:,} draws", _FEWER)
+    size, batched = batches.evened(count, batches.fitting_size(traced))[1], jax.jit(jax.vmap(traced))
+    whole = jax.tree.map(lambda x: np.empty((count, *x.shape), x.dtype), traced.shapes)
     for start in range(0, count, size):
         index = np.arange(size) + min(start, count - size)  # the last batch overlaps, and so keeps its shape
         part = batched(index, {name: x[index] for name, x in draws.items()})
-        if whole is None:
-            whole = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), part)
         for target, values in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
             target[index] = values
     return whole
