@@ -42,7 +42,7 @@ test-peers: $(PEERS)/.ready $(PARTICLES)/.ready
 	$(PEERS)/bin/python -m pytest -q tests/peers/test_jax_libraries.py tests/peers/test_weighted_samples.py
 	$(PARTICLES)/bin/python -m pytest -q tests/peers/test_particles.py
 
-benchmarks: $(PEERS)/.ready $(PARTICLES)/.ready
+benchmarks: $(PEERS)/.pypomp $(PARTICLES)/.ready
 	$(PEERS)/bin/python -m benchmarks --particles-python $(PARTICLES)/bin/python $(ONLY)
 
 $(VENV)/pyvenv.cfg $(PEERS)/pyvenv.cfg $(PARTICLES)/pyvenv.cfg:
@@ -63,6 +63,11 @@ $(VENV)/.lint: $(VENV)/.test Makefile
 
 $(PEERS)/.ready: pyproject.toml | $(PEERS)/pyvenv.cfg
 	$(@D)/bin/python -m pip install -q -e ".[test]" anesthetic blackjax cuthbert dynesty getdist smcx
+	touch $@
+
+# Naming smcx keeps its JAX pin. pypomp 1.2 needs Python 3.12, and 1.1 has the same filter and samplers.
+$(PEERS)/.pypomp: $(PEERS)/.ready
+	$(@D)/bin/python -m pip install -q "pypomp>=1.1" smcx
 	touch $@
 
 $(PARTICLES)/.ready: pyproject.toml | $(PARTICLES)/pyvenv.cfg

@@ -39,8 +39,8 @@ def run(options):
     data = ng.from_samples({"x": rng.normal(size=(4, 1000, 10_000))}, rng.normal(size=(4, 1000))).to_arviz()
     race(
         "4,000 draws of 10,000 scalars",
-        {"ng.summary": partial(ng.summary, data), "az.summary": partial(az.summary, data)},
+        {"ng.summary": partial(ng.summary, data), 'az.summary, kind="stats"': partial(az.summary, data, kind="stats")},
         1,
         "s",
-        1,
+        repeats=3,
     )

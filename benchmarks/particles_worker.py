@@ -2,10 +2,30 @@
 
 import json
 import sys
+from functools import partial
+from importlib.metadata import version
 
 import numpy as np
 import particles
 from particles import distributions, smc_samplers, state_space_models
+
+from benchmarks.state_space_models import BY_NAME, NumpyDraws
+
+
+class Bootstrap(particles.FeynmanKac):
+    def __init__(self, model, y, rng):
+        super().__init__(len(y))
+        self.model, self.y, self.draws = model, y, NumpyDraws(rng)
+
+    def M0(self, N):
+        return self.M(0, self.model.population(N))
+
+    def M(self, t, xp):
+        return self.model.advance(self.draws, xp)
+
+    def logG(self, t, xp, x):
+        # Its resampler needs weights that sum to 1 more closely than float32's do.
+        return np.asarray(self.model.log_potential(x, self.y[t]), float)
 
 
 class Volatility(state_space_models.StateSpaceModel):
@@ -30,8 +50,9 @@ class Level(state_space_models.StateSpaceModel):
         return distributions.Normal(x, np.exp(self.log_r))
 
 
-def volatility(y, n):
-    smc = particles.SMC(fk=state_space_models.Bootstrap(Volatility(), y), N=n, collect="off")
+def bootstrap(seed, y, n, name):
+    model = Bootstrap(BY_NAME[name], np.asarray(y, np.float32), np.random.default_rng(seed))
+    smc = particles.SMC(fk=model, N=n, resampling="systematic", ESSrmin=0.5, collect="off")
     smc.run()
     return smc.logLt
 
@@ -51,6 +72,7 @@ def smc2(y, n, states, chain_length):
     return [smc.logLt, *(smc.W @ np.exp(smc.X.theta[name]) for name in logs)]
 
 
+TASKS = {"version": partial(version, "particles"), "bootstrap": bootstrap, "smooth": smooth, "smc2": smc2}
 for line in sys.stdin:
     task, *arguments = json.loads(line)
-    print(json.dumps({"volatility": volatility, "smooth": smooth, "smc2": smc2}[task](*arguments)), flush=True)
+    print(json.dumps(TASKS[task](*arguments)), flush=True)

@@ -1,26 +1,50 @@
 """Interleaved timing."""
 
 import time
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 
-def seconds(call):
+class Timing(NamedTuple):
+    answer: Any
+    first_call: float
+    median: float
+    ratio: float
+
+
+def timed(call):
     start = time.perf_counter()
-    jax.block_until_ready(call())
-    return time.perf_counter() - start
+    answer = jax.block_until_ready(call())
+    return answer, time.perf_counter() - start
 
 
-def race(title, contenders, work, unit, repeats=11):
-    """Print each contender's time per ``work`` and its ratio to the first: median (least to most)."""
-    first_calls = [seconds(call) for call in contenders.values()]
-    times = np.array([[seconds(call) for call in contenders.values()] for _ in range(repeats)]) / work
-    ratios = times / times[:, :1]
+def seconds(call):
+    return timed(call)[1]
+
+
+def race(title, contenders, work, unit, repeats=11, patience=np.inf):
+    """Print each contender's time per ``work`` and its ratio to the first: median (least to most).
+
+    A contender drops out once its turns have taken ``patience`` seconds. Return a ``Timing`` for each name.
+    """
+    first_calls = [timed(call) for call in contenders.values()]
+    times = np.full((repeats, len(contenders)), np.nan)
+    for turn in times:
+        for i, call in enumerate(contenders.values()):
+            if i == 0 or np.nansum(times[:, i]) < patience:
+                turn[i] = seconds(call)
+    times /= work
     print(f"\n{title}\n\n| | first call, s | {unit} | time ratio |\n|---|---|---|---|")
-    for name, first, column, ratio in zip(contenders, first_calls, times.T, ratios.T, strict=True):
-        spread = f"{np.median(ratio):.2f} ({ratio.min():.2f} to {ratio.max():.2f})"
-        print(f"| {name} | {first:.2f} | {np.median(column):.3g} | {spread} |", flush=True)
+    timings = {}
+    for name, (answer, first), column in zip(contenders, first_calls, times.T, strict=True):
+        ratios = (column / times[:, 0])[~np.isnan(column)]
+        timings[name] = timing = Timing(answer, first, np.nanmedian(column), np.median(ratios))
+        turns = f", {len(ratios)} of {repeats} turns" if len(ratios) < repeats else ""
+        spread = f"{timing.ratio:.2f} ({ratios.min():.2f} to {ratios.max():.2f}{turns})"
+        print(f"| {name} | {first:.2f} | {timing.median:.3g} | {spread} |", flush=True)
+    return timings
 
 
 def race_to_error(title, contenders, squared_errors, runs):
