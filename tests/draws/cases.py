@@ -101,7 +101,7 @@ def _scaled(ours, truth):
 
 COMMON = {
     "Beta": Case(dist.Beta, stats.beta, PAIRS),
-    "StudentT": Case(dist.StudentT, stats.t, [(df, -1.0, 2.0) for df in (0.2, 1.0, 2.0, 4.5, 1e6)]),
+    "StudentT": Case(dist.StudentT, stats.t, [(df, -1.0, 2.0) for df in (0.2, 1.0, 2.0, 4.5, 1e6, 1e35)]),
     "Dirichlet": Case(
         lambda a, b: dist.Dirichlet(jnp.array([b / 4, a, 3 * b / 4])), stats.beta, PAIRS, lambda x: x[:, 1]
     ),

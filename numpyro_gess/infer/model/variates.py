@@ -16,6 +16,7 @@ from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream, as_key, as_uniform
 from numpyro_gess.draws.counts import binomial, multinomial, poisson
 from numpyro_gess.draws.gamma import beta, dirichlet, gamma, log_gamma
+from numpyro_gess.draws.student import student_t
 from numpyro_gess.infer.model import validity
 from numpyro_gess.infer.model.distributions import innermost
 
@@ -73,16 +74,13 @@ def _correlated(fn: Any, noise: Array) -> Array:
     return fn.loc + jnp.einsum("...ij,...j->...i", fn.scale_tril, noise)
 
 
-def _student_scale(df: Array, stream: Stream, shape: Shape) -> Array:
-    return jnp.exp((jnp.log(df / 2) - log_gamma(stream, df / 2, shape)) / 2)
-
-
 def _student(fn: Any, stream: Stream, shape: Shape) -> Array:
-    return fn.loc + fn.scale * stream.normal(shape) * _student_scale(fn.df, stream, shape)
+    return fn.loc + fn.scale * student_t(stream, fn.df, shape)
 
 
 def _multivariate_student(fn: Any, stream: Stream, shape: Shape) -> Array:
-    return _correlated(fn, stream.normal(shape) * _student_scale(fn.df, stream, shape[:-1])[..., None])
+    scale = jnp.exp((jnp.log(fn.df / 2) - log_gamma(stream, fn.df / 2, shape[:-1])) / 2)
+    return _correlated(fn, stream.normal(shape) * scale[..., None])
 
 
 def _off_the_ends(share: Array) -> Array:
