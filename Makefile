@@ -4,20 +4,21 @@ BIN = $(VENV)/bin
 # smcx pins JAX and particles pins NumPy, so each gets an environment of its own.
 PEERS = $(VENV)-peers
 PARTICLES = $(VENV)-particles
+PYTEST = $(BIN)/python -m pytest -q -n 2 --dist worksteal --durations 10 --ignore tests/devices
+# Most tests spend their time compiling, which is nearly twice as fast without optimisation.
+UNOPTIMISED = XLA_FLAGS=--xla_backend_optimization_level=0
 
 .PHONY: demo test test-slow test-devices lint check-api notebooks docs test-peers benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/python -m numpyro_gess demo
 
-# These tests spend most of their time compiling, which is twice as fast without optimisation.
 test: $(VENV)/.test
-	XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/python -m pytest -q -n 2 --dist worksteal \
-		--ignore tests/devices -m "not slow"
+	$(UNOPTIMISED) $(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal \
-		--ignore tests/devices -m slow
+	$(PYTEST) -m "slow and not compiles"
+	$(UNOPTIMISED) $(PYTEST) -m compiles
 
 test-devices: $(VENV)/.test
 	$(BIN)/python -m pytest -q tests/devices

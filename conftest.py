@@ -17,5 +17,5 @@ settings.load_profile("seeded")
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.path.parent.name == "slow":
+        if item.path.parent.name == "slow" or item.get_closest_marker("compiles"):
             item.add_marker(pytest.mark.slow)

@@ -11,8 +11,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def case(page):
-    compiles_long = page.name in ("choosing.md", "parameters.md", "tempering.md")
-    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * compiles_long)
+    compiles_long = page.name in ("choosing.md", "filtering.md", "parameters.md", "tempering.md")
+    return pytest.param(page, id=page.name, marks=[pytest.mark.compiles] * compiles_long)
 
 
 @pytest.mark.parametrize("page", [case(page) for page in PAGES if ">>>" in page.read_text("utf-8")])

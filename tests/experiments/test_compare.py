@@ -17,6 +17,7 @@ def exact(y):
     return linear.smoother(np.asarray(y))[0], {"x": linear.filtered(np.asarray(y))[0]}
 
 
+@pytest.mark.compiles
 def test_scores_against_plain_filters():
     options = {"num_particles": 50, "num_runs": 1500}
     table = ng.compare_criteria(linear.model, KEY, linear.Y, thresholds=[1, 0, 0.4], exact=exact, **options)

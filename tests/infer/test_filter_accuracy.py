@@ -16,7 +16,9 @@ from tests.infer import linear
 VARIANTS = {"bootstrap": {}, "guided": {"guide": linear.guide}, "auxiliary": {"look_ahead": linear.look_ahead}}
 
 
-@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize(
+    "variant", ["bootstrap", *(pytest.param(x, marks=pytest.mark.compiles) for x in ("guided", "auxiliary"))]
+)
 @pytest.mark.parametrize("resampler", ["multinomial", "systematic", "stratified", "residual"])
 def test_evidence_is_unbiased(resampler, variant):
     @jax.jit
@@ -29,6 +31,7 @@ def test_evidence_is_unbiased(resampler, variant):
             assert_mean(np.exp(log_evidence(threshold, y) - linear.smoother(y)[0]), 1, max_se=0.01)
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_filtered_moments(variant):
     sampler = ng.ParticleFilter(linear.model, num_particles=20_000, num_runs=30, **VARIANTS[variant])

@@ -48,6 +48,7 @@ def test_pytree_state_covariates_factor_param_and_deterministic():
     np.testing.assert_allclose(result.filtered_mean["mean"], result.filtered_mean["x"] + shift, atol=1e-5)
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize("style", ["plate", "event", "multivariate"])
 def test_vector_state_partly_missing(style):
     noise = np.array([[1.0, 0.6], [0.6, 0.8]]) if style == "multivariate" else np.diag([1.0, 0.8])
@@ -89,6 +90,7 @@ def test_a_missing_observation_that_is_fed_back_is_drawn():
     assert_evidence(run(model, y), gaussian_posterior(np.zeros(8), joint, 0, y.ravel())[0])
 
 
+@pytest.mark.compiles
 def test_latents_before_the_scan():
     def model(y):
         start, offset = numpyro.sample("start", dist.Normal(START, 1.2)), numpyro.sample("offset", dist.Normal(0, 0.5))
@@ -107,6 +109,7 @@ def test_latents_before_the_scan():
         assert_expectation(result, result.samples["offset"], offset, max_se=0.005)
 
 
+@pytest.mark.compiles
 def test_latents_scanned_over():
     def model(y):
         def step(x, inputs):
@@ -122,6 +125,7 @@ def test_latents_scanned_over():
         sampler.extend(result, KEY, Y)
 
 
+@pytest.mark.compiles
 def test_sites_after_the_scan():
     def last_step_outside(y):
         x, _ = linear.model(y[:-1])
@@ -141,6 +145,7 @@ def test_sites_after_the_scan():
         run(all_outside, Y)
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize("handler", [handlers.condition, handlers.substitute])
 def test_outer_series(handler):
     assert_evidence(run(handler(generative, {"y": Y})), EXACT)
@@ -152,6 +157,7 @@ def test_forecasting_past_a_short_series():
     assert_expectation(result, result.samples["x"], DECAY**2 * linear.smoother(Y[:4])[1][-1], max_se=0.005)
 
 
+@pytest.mark.compiles
 def test_a_fixed_static_has_a_density_only_when_conditioned():
     def model(y):
         scan(linear.step, numpyro.sample("start", dist.Normal(2, 3)), y)
@@ -167,6 +173,7 @@ def test_outer_scale_raises_the_joint_density_to_a_power():
     assert_evidence(run(handlers.scale(linear.model, power), Y), tempered + T * constants)
 
 
+@pytest.mark.compiles
 def test_masks():
     def padded(y, is_real):
         def step(x, inputs):
@@ -184,6 +191,7 @@ def test_masks():
         assert not run(switched, Y, False).log_evidence.any()
 
 
+@pytest.mark.compiles
 def test_outer_masks_and_scales_with_a_time_axis():
     def independent(y):
         scan(lambda _, y_t: (None, numpyro.sample("y", dist.Normal(0.2), obs=y_t)), None, y)

@@ -151,6 +151,7 @@ def test_unsupported_models_say_why(model, message):
         ng.ParticleFilter(model, num_particles=50).run(KEY, Y)
 
 
+@pytest.mark.compiles
 def test_only_lasting_statics_warn_of_degeneracy():
     def carried(y):
         offset = numpyro.sample("offset", dist.Normal())

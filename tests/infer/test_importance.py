@@ -46,6 +46,7 @@ def test_a_guide_that_omits_a_latent_and_overshoots_a_support():
     assert_conjugate(run(conjugate.model, lambda: numpyro.sample("rate", dist.StudentT(5, 1.0, 1.0))))
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize("name", ["AutoNormal", "AutoMultivariateNormal", "AutoLaplaceApproximation"])
 def test_autoguides(name):
     guide = getattr(autoguide, name)(conjugate.model)
@@ -56,12 +57,14 @@ def test_autoguides(name):
     assert set(result.samples) == {"rate", "shares", "wait"}
 
 
+@pytest.mark.compiles
 def test_an_autoguide_that_was_never_called():
     with pytest.warns(UserWarning, match="initial values"):
         result = run(conjugate.model, autoguide.AutoNormal(conjugate.model, init_scale=2.0))
     assert_evidence(result, conjugate.log_evidence())
 
 
+@pytest.mark.compiles
 @pytest.mark.filterwarnings("ignore:params has no value")
 def test_models_and_guides_with_a_scan():
     wide = autoguide.AutoMultivariateNormal(linear.model, init_loc_fn=numpyro.infer.init_to_feasible, init_scale=1.0)

@@ -40,12 +40,13 @@ def fitted():
     return sampler, sampler.run(KEY, Y[:40])
 
 
+@pytest.mark.compiles
 def test_smc2_matches_kalman_filters_on_a_grid(fitted):
     assert_exact(fitted[1], Y[:40])
     assert ng.diagnose(fitted[1].to_arviz()).verdict == "reliable"
 
 
-@pytest.mark.slow
+@pytest.mark.compiles
 def test_a_pickled_result_extends(fitted):
     sampler, result = fitted
     later = sampler.extend(pickle.loads(pickle.dumps(result)), jax.random.key(1), Y[40:])

@@ -90,7 +90,7 @@ def blocked(y):
     sample("last", dist.Normal(z, 0.8), obs=0.9)
 
 
-@pytest.mark.slow
+@pytest.mark.compiles
 def test_a_blocked_latent_is_integrated_out_or_refused():
     y = np.array([1.2, 0.4, 1.5])
     cov = 0.49 + np.pad(np.ones((3, 3)), (0, 1)) + np.diag([1, 1, 1, 0.64])
@@ -175,8 +175,8 @@ def test_narrow_guides_are_named(prior, proposal):
         ng.ImportanceSampler(lambda: sample("x", prior), lambda: sample("x", proposal), num_samples=5).run(KEY)
 
 
+@pytest.mark.compiles
 @pytest.mark.filterwarnings("ignore:params has no value")
-@pytest.mark.slow
 def test_supports_that_depend_on_a_latent():
     def nested(stretch=1.0):
         top = sample("top", dist.Uniform(1, 3))
@@ -208,6 +208,7 @@ def counts(y):
     ],
     ids=["nan", "masked", "nullable"],
 )
+@pytest.mark.compiles
 def test_gaps_of_any_type(y):
     def plated(y, power=1):
         p = sample("p", dist.Uniform())
@@ -238,7 +239,7 @@ def autoregression(y, horizon=0):
         numpyro.deterministic("all", scan(step, 0.0, None, length=len(y) + horizon)[1])
 
 
-@pytest.mark.slow
+@pytest.mark.compiles
 def test_tempering_moves_the_gaps_that_the_model_reads():
     y, reach = np.array([0.4, np.nan, np.nan, 2.5, 2.2]), np.tril(0.9 ** np.subtract.outer(*[np.arange(7)] * 2))
     cov = reach @ (1 + 0.25 * np.eye(7)) @ reach.T
@@ -251,6 +252,7 @@ def test_tempering_moves_the_gaps_that_the_model_reads():
         ng.reweight({"drift": np.zeros(2)}, lambda: autoregression(y), lambda: autoregression(y + 1))
 
 
+@pytest.mark.compiles
 def test_tempering_with_gaps_that_nothing_reads():
     cov = np.array([[1.0, 0.6], [0.6, 0.8]])
 

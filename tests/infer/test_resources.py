@@ -79,7 +79,7 @@ def wide(x, y, sd=1.0):
     [
         lambda x, y, n: ng.ImportanceSampler(wide, num_samples=n).run(KEY, x, y),
         lambda x, y, n: ng.reweight({"slope": x[:n]}, lambda: wide(x, y), lambda: wide(x, y, 2.0)),
-        pytest.param(lambda x, y, n: ng.TemperedSMC(wide, num_particles=n).run(KEY, x, y), marks=pytest.mark.slow),
+        pytest.param(lambda x, y, n: ng.TemperedSMC(wide, num_particles=n).run(KEY, x, y), marks=pytest.mark.compiles),
     ],
 )
 def test_the_default_batch_fits_where_all_draws_at_once_would_take_40_gb(fit):

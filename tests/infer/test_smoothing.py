@@ -63,6 +63,7 @@ def test_guided_paths_have_the_joint_law_and_their_deterministic_sites_follow_th
 TRANSITION, LEVELS = np.array([[0.9, 0.1, 0.0], [0.2, 0.5, 0.3], [0.05, 0.15, 0.8]]), np.array([-1.0, 0.5, 2.0])
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize("keeps_a_count", [False, True])
 def test_a_hidden_markov_model_matches_forward_backward(keeps_a_count):
     """A running count in the carry bars most switches, and must stay that of the path."""
@@ -93,6 +94,7 @@ def non_centred(y):
     scan(step, linear.START, y)
 
 
+@pytest.mark.compiles
 def test_a_non_centred_state_keeps_its_ancestors_or_is_refused():
     result = ng.ParticleFilter(non_centred, num_particles=1000, num_runs=50).smooth(KEY, linear.Y)
     assert_expectation(result, result.samples["x"], linear.smoother(linear.Y)[1], max_se=0.01)

@@ -33,7 +33,7 @@ def test_conjugate_evidence_and_moments(options):
     assert_expectation(result, result.samples["shares"], conjugate.MEAN_SHARES, max_se=0.002)
 
 
-@pytest.mark.slow
+@pytest.mark.compiles
 def test_a_scan_and_a_support_that_moves():
     def nested():
         top = numpyro.sample("top", dist.Uniform(0, 2))
@@ -55,6 +55,7 @@ def test_unequal_modes():
     assert_expectation(result, result.samples["x"] < 0, masses[0] / masses.sum(), max_se=0.006)
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize("measure", ["inv_max", "gini"])
 def test_each_stage_meets_its_target(measure):
     history = run(cauchy, num_runs=1, criterion=ng.Criterion(measure)).history
@@ -65,7 +66,7 @@ def test_each_stage_meets_its_target(measure):
     assert np.all((history.acceptance_rate > 0) & (history.acceptance_rate <= 1))
 
 
-@pytest.mark.slow
+@pytest.mark.compiles
 def test_stages_without_resampling_carry_their_weights():
     result = run(cauchy, schedule=[0.3, 1], criterion=ng.Criterion(threshold=0))
     assert not result.history.resampled.any()
@@ -74,7 +75,7 @@ def test_stages_without_resampling_carry_their_weights():
     assert_evidence(result, CAUCHY_EVIDENCE)
 
 
-@pytest.mark.slow
+@pytest.mark.compiles
 def test_a_likelihood_that_is_zero_on_most_of_the_prior():
     def model():
         x = numpyro.sample("x", dist.Normal())
@@ -84,7 +85,7 @@ def test_a_likelihood_that_is_zero_on_most_of_the_prior():
     assert_evidence(result, 0.5 + stats.norm.logsf(3))
 
 
-@pytest.mark.slow
+@pytest.mark.compiles
 def test_eight_schools():
     def joint(tau):
         return stats.halfcauchy(0, 5).pdf(tau) * stats.multivariate_normal(
@@ -120,11 +121,13 @@ def test_logistic_regression_in_five_dimensions():
         (cauchy, {"schedule": [0.5, 0.2, 1]}, "increase"),
     ],
 )
+@pytest.mark.compiles
 def test_refusals(model, options, message):
     with pytest.raises(ValueError, match=message):
         run(model, num_runs=1, **options)
 
 
+@pytest.mark.compiles
 def test_under_jit_and_run_twice():
     sampler = ng.TemperedSMC(cauchy, num_particles=100, criterion=ng.Criterion(threshold=0.9), max_stages=2)
     stalled = jax.jit(sampler.run)(KEY)

@@ -26,9 +26,13 @@ def test_reference_in_float64(case):
     assert ng.gess(log_weights_of(case), NAMES) == pytest.approx(REFERENCE[case]["gess"], rel=1e-13)
 
 
+all_under_jit = jax.jit(lambda x: ng.gess(x, NAMES))
+
+
+@pytest.mark.compiles
 @pytest.mark.parametrize("case", REFERENCE)
 def test_reference_in_float32(case):
-    values = jax.jit(lambda x: ng.gess(x, NAMES))(jnp.asarray(log_weights_of(case)))
+    values = all_under_jit(jnp.asarray(log_weights_of(case)))
     assert {name: float(v) for name, v in values.items()} == pytest.approx(REFERENCE[case]["gess"], rel=1e-5)
 
 

@@ -11,6 +11,8 @@ from tests.helpers import KEY
 from tests.infer import linear
 from tests.infer.test_earlier import AIMED, NEW, RESULT, SOURCE, TARGET, log_evidence, model, posterior
 
+pytestmark = pytest.mark.compiles
+
 
 def test_under_jit():
     later = jax.jit(lambda result: ng.reweight(result, SOURCE, TARGET))(RESULT)

@@ -61,6 +61,7 @@ def test_a_funnel():
     assert_expectation(result, result.samples["v"], -0.5, max_se=0.03)
 
 
+@pytest.mark.compiles
 def test_priors_whose_draws_round_onto_a_bound():
     def model():
         sample("k", dist.Binomial(20, sample("p", dist.Beta(0.05, 0.02))), obs=20)
@@ -72,6 +73,7 @@ def test_priors_whose_draws_round_onto_a_bound():
     assert_evidence(run(model), exact + stats.dirichlet_multinomial.logpmf([4, 0, 0], concentration, 4))
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize("kind", ["NaN", "undefined"])
 def test_moves_without_gradients(kind):
     def model():
@@ -85,6 +87,7 @@ def test_moves_without_gradients(kind):
     assert_evidence(run(model), stats.norm(0, 9.01**0.5).logpdf([1, -2, 0.5]).sum())
 
 
+@pytest.mark.compiles
 def test_nan_far_out_in_the_prior():
     def model():
         sample("y", dist.Normal(jnp.sqrt(sample("x", dist.Normal(2, 1))), 0.3), obs=1.2)
@@ -96,6 +99,7 @@ def test_nan_far_out_in_the_prior():
     assert f"{result.signals['num_nan'].sum()} of 20000 draws had a NaN" in " ".join(ng.diagnose(result).problems)
 
 
+@pytest.mark.compiles
 def test_a_mixture_with_labels():
     log_evidence, mean, labels = discrete.mixture_truth(discrete.Y)
     result = run(discrete.mixture, discrete.Y)
@@ -114,6 +118,7 @@ def test_a_hidden_markov_model_with_a_gap():
     assert_expectation(result, np.diff(z) != 0, switches, max_se=0.01)
 
 
+@pytest.mark.compiles
 def test_a_prior_that_depends_on_a_label():
     def model():
         z = sample("z", dist.Bernoulli(0.3))
@@ -125,6 +130,7 @@ def test_a_prior_that_depends_on_a_label():
     assert_expectation(result, result.samples["z"], masses[1] / masses.sum(), max_se=0.006)
 
 
+@pytest.mark.compiles
 def test_a_change_point_is_the_only_latent():
     y = np.array([0.1, -0.3, 0.4, 1.2, 0.6, 1.5])
 
@@ -147,6 +153,7 @@ def flat(y):
     sample("y", dist.Normal(mean, sample("sd", dist.LogNormal(0, 1))), obs=y)
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize("kind", ["partial", "too wide", "autoguide"])
 def test_a_flat_prior_with_a_guide(kind):
     def guide(y):
@@ -181,6 +188,7 @@ def exact(counts, shape=2.0):
 COUNTS = np.random.default_rng(0).poisson(np.repeat([4, 9, 12], [3, 12, 45]))
 
 
+@pytest.mark.compiles
 def test_data_in_three_batches():
     sampler = ng.TemperedSMC(rate, num_particles=2000)
     results = [sampler.run(key, COUNTS[:3]) for key in jax.random.split(KEY, 30)]
@@ -199,6 +207,7 @@ def test_data_in_three_batches():
     )
 
 
+@pytest.mark.compiles
 def test_updating_a_fit_to_a_prior_that_reweight_cannot_reach():
     mcmc = MCMC(NUTS(rate), num_warmup=300, num_samples=4000, progress_bar=False)
     mcmc.run(KEY, COUNTS[:3])
@@ -212,6 +221,7 @@ def test_updating_a_fit_to_a_prior_that_reweight_cannot_reach():
     assert abs(row["mean"] - posterior.mean()) < 4.5 * row["mcse_mean"] < 0.4
 
 
+@pytest.mark.compiles
 def test_comparing_criteria():
     log_evidence, posterior = exact(COUNTS)
     options = {"sampler": "tempering", "num_particles": 300, "num_runs": 12, "measures": ["kish", "gini"]}

@@ -15,6 +15,8 @@ from scipy import stats
 import numpyro_gess as ng
 from tests.helpers import KEY, assert_mean
 
+pytestmark = pytest.mark.compiles
+
 
 def test_names_and_values_are_those_of_from_numpyro():
     y = np.arange(6.0).reshape(2, 3) ** 1.5

@@ -158,6 +158,7 @@ def test_runs_that_died_count_as_zero_and_are_named():
     assert f"{dead.size} of 400 runs lost all their weight ({dead[0]}, {dead[1]}," in told(result.to_arviz())
 
 
+@pytest.mark.compiles
 @pytest.mark.filterwarnings("ignore:the static latents")
 @pytest.mark.parametrize(("count", "is_flagged"), [(1e3, False), (3e6, True)])
 def test_rounding_is_named_with_its_cure(count, is_flagged):
@@ -181,6 +182,7 @@ def test_a_guide_that_leaves_out_support_reaches_the_verdict_also_under_jit():
         assert "leaves out part" in told(jax.jit(sampler.run)(KEY))
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize("resampler", ["systematic", "multinomial"])
 def test_the_error_of_the_evidence_matches_its_scatter(resampler):
     y = np.random.default_rng(0).normal(size=60)
