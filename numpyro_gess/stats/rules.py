@@ -175,6 +175,12 @@ def likelihood(sample: WeightedSample) -> Iterator[Finding]:
             f"The filters estimate the log-likelihood with an sd of {sd:.1f} or more, so luck selects the parameters."
         )
         yield Finding("doubtful", problem, ("more state particles", "a guide for the states"))
+    elif (share := sample.signal("collapsed_filters").max(initial=0)) > 0.05:
+        problem = (
+            f"At {share:.0%} of the parameter values the filter was down to about one particle at some step. "
+            "Values that are harder still to filter, such as a smaller measurement error, get too little weight."
+        )
+        yield Finding("doubtful", problem, ("a guide for the states", "more state particles"))
 
 
 def several_runs(sample: WeightedSample) -> Iterator[Finding]:

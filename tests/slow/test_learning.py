@@ -33,27 +33,33 @@ def test_the_epidemic_matches_the_forward_algorithm_though_filters_die():
         assert abs(draws.mean() - mean) < 4 * error < 0.2 * sds[name]
 
 
-def test_smc2_finds_more_state_particles_for_a_sharp_sensor():
+def guide(y):
+    q, r = numpyro.sample("q", dist.HalfNormal()), numpyro.sample("r", dist.HalfNormal())
+    gain = q**2 / (q**2 + r**2)
+    scan(lambda x, y: (numpyro.sample("x", dist.Normal(x + gain * (y - x), r * gain**0.5)), None), learning.START, y)
+
+
+def test_a_sharp_sensor_gets_more_state_particles_and_a_doubt_that_a_guide_cures():
+    """Without the guide, r comes out too high by 0.13 sd on average, and in one run of five by over 0.3."""
     rng = np.random.default_rng(3)
     y = learning.START + np.cumsum(3.5 * rng.normal(size=60)) + 0.5 * rng.normal(size=60)
-    result, (log_evidence, means, sds) = ng.SMC2(learning.level, num_particles=500).run(KEY, y), learning.level_truth(y)
-    assert result.signals["num_state_particles"] > 64
-    assert abs(result.log_evidence - log_evidence[-1]) < 4 * result.log_evidence_se < 1
+    log_evidence, means, sds = learning.level_truth(y)
+    blind = ng.SMC2(learning.level, num_particles=500, num_runs=2).run(KEY, y)
+    assert np.all(blind.signals["num_state_particles"] > 64) and np.all(blind.log_evidence_se < 0.25)
+    assert np.all(abs(blind.log_evidence - log_evidence[-1]) < 4.5 * blind.log_evidence_se)
+    assert ng.diagnose(blind).verdict != "reliable" and "a guide for the states" in str(ng.diagnose(blind))
+
+    guided = ng.SMC2(learning.level, guide, num_particles=4000).run(KEY, y)
+    assert ng.diagnose(guided).verdict == "reliable"
+    table = ng.summary(guided, round_to="none")
     for name, mean in means.items():
-        assert abs(result.filtered_mean[name][-1] - mean[-1]) < 0.2 * sds[name][-1]
+        assert abs(table["mean"][name] - mean[-1]) < 4.5 * table["mcse_mean"][name] < 0.2 * sds[name][-1]
 
 
 def test_a_guide_reads_the_parameters_and_sites_after_the_scan_count():
     def model(y):
         learning.level(y)
         numpyro.factor("late", -1.5)
-
-    def guide(y):
-        q, r = numpyro.sample("q", dist.HalfNormal()), numpyro.sample("r", dist.HalfNormal())
-        gain = q**2 / (q**2 + r**2)
-        scan(
-            lambda x, y: (numpyro.sample("x", dist.Normal(x + gain * (y - x), r * gain**0.5)), None), learning.START, y
-        )
 
     y = learning.level_data(20, gaps=[3])
     log_evidence, means, sds = learning.level_truth(y)

@@ -24,10 +24,11 @@ from numpyro_gess.smc.resampling import Resampler, Systematic
 
 
 class Filter(NamedTuple):
-    """``key_data`` gives the draws before the scan."""
+    """``key_data`` gives the draws before the scan. ``top_weight`` is the largest of any step so far."""
 
     key_data: Array
     state: kernel.State
+    top_weight: Array
 
 
 class Latest(NamedTuple):
@@ -64,7 +65,8 @@ class Filters:
         return Dynamics(key, self.n, self.model, self.guide, None, None, self.parameters.at(position)[0], number)
 
     def start(self, key: Array, position: Array) -> Filter:
-        return Filter(jax.random.key_data(key), kernel.init(key, self.dynamics(key, position).feynman_kac, self.n))
+        state = kernel.init(key, self.dynamics(key, position).feynman_kac, self.n)
+        return Filter(jax.random.key_data(key), state, jnp.zeros(()))
 
     def advance(
         self, key: Array, start: Array, stop: Array, number: Array, position: Array, filter_: Filter
@@ -75,18 +77,20 @@ class Filters:
         """
         dynamics = self.dynamics(counters.key_of(filter_.key_data), position, number)
 
-        def step(t: Array, state: kernel.State) -> tuple[Any, ...]:
-            after, last, info = one_step(jax.random.fold_in(key, t), dynamics, state, t, self.criterion, self.resampler)
-            return after, last, info.log_evidence_increment, _notes(dynamics, info)
+        def step(t: Array, old: Filter) -> tuple[Any, ...]:
+            step_key = jax.random.fold_in(key, t)
+            state, last, info = one_step(step_key, dynamics, old.state, t, self.criterion, self.resampler)
+            new = old._replace(state=state, top_weight=jnp.fmax(old.top_weight, info.weights.max()))
+            return new, last, info.log_evidence_increment, _notes(dynamics, info)
 
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, start, filter_.state)[2:])
-        first = (filter_.state, blank_step(dynamics, filter_.state), *blank)
-        state, last, increment, notes = jax.lax.fori_loop(start, stop, lambda t, run: step(t, run[0]), first)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, start, filter_)[2:])
+        first = (filter_, blank_step(dynamics, filter_.state), *blank)
+        filter_, last, increment, notes = jax.lax.fori_loop(start, stop, lambda t, run: step(t, run[0]), first)
         weights = jnp.exp(last.log_weights)
         chosen = _draw_one(key, number, weights)
         one = jax.tree.map(lambda leaf: leaf[chosen], (last.values, last.carry, last.lineage))
         latest = Latest(increment, weighted_moments(weights, dynamics.model.angles, last.values), *one)
-        return filter_._replace(state=state), latest, notes
+        return filter_, latest, notes
 
     def whole_series(self, key: Array, position: Array) -> tuple[Array, dict[str, Array], dict[str, Array]]:
         """The log-likelihood, all sites along one path drawn by weight, and each site's faults at each step."""
