@@ -21,7 +21,7 @@ _MIXED, _MIXED_AT_THE_END = 0.2, 0.03  # the correlation with the start that is 
 _PROGRESS = 0.04  # a round that forgets less has met something that these moves cannot cross
 _CHANCE_SHIFT, _CALM_ROUNDS_AT_THE_END = 3.0, 3
 _MOST_ROUNDS = 40
-_JUMPS, _JUMPS_AT_THE_END = 3, 8
+_JUMPS = 3
 
 
 class Density(NamedTuple):
@@ -90,6 +90,8 @@ def mix(
 
     def one_round(previous: _Round) -> _Round:
         state, made_before = previous.state, previous.state.uses.sum()
+        if state.mixture is not None:
+            state = _jumped(Stream(key, previous.number).aside.key(), weights, density, temperature, state)
         chart, sd = cross_fit(state.population.positions, weights, state.tuning.sd)
         origin = _features(chart.to_standard(start.positions), start, weights)
         fewest = jnp.where(chart.is_funnel, round_length, len(moves))
@@ -106,7 +108,13 @@ def mix(
             return is_wanted & (made < round_length)
 
         after = jax.lax.while_loop(another_move, one_move, state._replace(tuning=state.tuning._replace(sd=sd)))
-        is_calm = _shift(state.population, after.population, weights, chart) < _CHANCE_SHIFT
+        is_calm = _shift(previous.state.population, after.population, weights, chart) < _CHANCE_SHIFT
+        if state.mixture is not None:  # the first particle on a new peak is no shift yet, but others will follow it
+            old, new = (
+                mixture.heights_of(x.population.log_density(temperature), weights, dimension)
+                for x in (previous.state, after)
+            )
+            is_calm &= ~(new.max() > jnp.maximum(old.max() + 1, 0))
         calm = jnp.where(is_calm, previous.calm + 1, 0)
         return _Round(
             after._replace(is_calm=calm >= calm_rounds_needed), previous.number + 1, calm, state.memory - after.memory
@@ -128,12 +136,8 @@ def mix(
         one,
         jnp.asarray(False),
         blank_chart(start.positions),
-        None,
+        mixture.blank_mixture(start.positions) if jumps_between_modes(moves, num_moves) else None,
     )
-    if jumps_between_modes(moves, num_moves) and (blank := mixture.blank_mixture(start.positions)):
-        first = first._replace(mixture=blank)
-        jump = partial(_jumped, Stream(key, none).aside.key(), weights, density, temperature)
-        first = jax.lax.cond(mixture.is_far_from_gaussian(start.positions, weights), jump, lambda state: state, first)
     return jax.lax.while_loop(another_round, one_round, _Round(first, none, none, one)).state
 
 
@@ -144,10 +148,9 @@ def jumps_between_modes(moves: Sequence[Move], num_moves: int | None) -> bool:
 
 def _jumped(key: Array, weights: Array, density: Density, temperature: Array, state: Mixing) -> Mixing:
     """Independent proposals from a mixture. One chart for all would leave a small, narrow mode to lag and die out."""
-    assert state.mixture is not None
-    fitted = mixture.cross_fit(state.population.positions, weights, state.mixture)
+    seen = state.population.positions, weights, state.population.log_density(temperature)
 
-    def jump(i: Array, current: Population) -> Population:
+    def jump(fitted: mixture.CrossMixture, i: Array, current: Population) -> Population:
         noise = Noise.draw(jax.random.fold_in(key, i), *current.positions.shape)
         proposed = density.at(fitted.draw(noise, current.positions))
         old, new = jax.vmap(fitted.log_density)(jnp.stack([current.positions, proposed.positions]))
@@ -155,9 +158,13 @@ def _jumped(key: Array, weights: Array, density: Density, temperature: Array, st
         accepted = jnp.isfinite(proposed.log_density(temperature)) & (jnp.log(noise.verdict[:, 0]) < gain + old - new)
         return where_rows(accepted, proposed, current)
 
-    count = jnp.where(temperature < 1, _JUMPS, _JUMPS_AT_THE_END)
-    population = jax.lax.fori_loop(0, count, jump, state.population)
-    return state._replace(population=population, evaluations=state.evaluations + count, mixture=fitted)
+    def jumps() -> Mixing:
+        assert state.mixture is not None
+        fitted = mixture.cross_fit(*seen, state.mixture)
+        population = jax.lax.fori_loop(0, _JUMPS, partial(jump, fitted), state.population)
+        return state._replace(population=population, evaluations=state.evaluations + _JUMPS, mixture=fitted)
+
+    return jax.lax.cond(mixture.is_far_from_gaussian(*seen), jumps, lambda: state)
 
 
 class _Round(NamedTuple):

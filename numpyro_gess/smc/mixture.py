@@ -15,6 +15,8 @@ from numpyro_gess.smc.moves import Noise
 
 _MOST_COMPONENTS, _MOST_DIMENSIONS, _POINTS_PER_DIMENSION = 6, 20, 8
 _ITERATIONS = 8
+_SIZE_OF_A_POINT = 0.1  # the variance of a component that has only one, relative to the pooled variance
+_EVEN_SHARE = 0.15  # of the proposals go to all components alike, so that a mode with too few particles fills up
 
 
 class Mixture(NamedTuple):
@@ -59,20 +61,29 @@ def blank_mixture(positions: Array) -> CrossMixture | None:
     return CrossMixture(Mixture(*(jnp.full((2, count, *[dimension] * axes), np.nan) for axes in (0, 1, 2, 2))))
 
 
-def is_far_from_gaussian(positions: Array, weights: Array) -> Array:
-    """By the skewness or the kurtosis of some coordinate."""
+def is_far_from_gaussian(positions: Array, weights: Array, log_density: Array) -> Array:
+    """By the skewness, the kurtosis or an outlier of some coordinate, or by a peak."""
     residuals = jnp.where(weights[:, None] > 0, positions - positions[jnp.argmax(weights)], 0)
     residuals -= weights @ residuals
     z = residuals / jnp.sqrt(weights @ residuals**2)
-    return jnp.any((abs(weights @ z**3) > 0.5) | (abs(weights @ z**4 - 3) > 0.8))
+    is_odd = (abs(weights @ z**3) > 0.5) | (abs(weights @ z**4 - 3) > 0.8)
+    is_odd |= abs(z).max(0, where=weights[:, None] > 0, initial=0) > np.sqrt(2 * np.log(z.size)) + 0.3
+    return is_odd.any() | jnp.any(heights_of(log_density, weights, positions.shape[1]) > 0)
 
 
-def cross_fit(positions: Array, weights: Array, blank: CrossMixture) -> CrossMixture:
-    return CrossMixture(jax.vmap(_fit)(halved(positions)[::-1], halved(weights)[::-1], blank.halves))
+def heights_of(log_density: Array, weights: Array, dimension: int) -> Array:
+    """Positive on a narrow peak. A Gaussian's log-density is at most D / 2 above its mean."""
+    log_density = jnp.where(weights > 0, log_density - log_density[jnp.argmax(weights)], 0)
+    return jnp.where(weights > 0, log_density - weights @ log_density - dimension / 2 - 1, -np.inf)
 
 
-def _fit(x: Array, weights: Array, blank: Mixture) -> Mixture:
-    """By expectation-maximisation, from the cells of points that lie far apart, so that a small mode gets one."""
+def cross_fit(positions: Array, weights: Array, log_density: Array, blank: CrossMixture) -> CrossMixture:
+    rows = positions, weights, heights_of(log_density, weights, positions.shape[1])
+    return CrossMixture(jax.vmap(_fit)(*(halved(x)[::-1] for x in rows), blank.halves))
+
+
+def _fit(x: Array, weights: Array, heights: Array, blank: Mixture) -> Mixture:
+    """By expectation-maximisation, from cells far apart and from the highest peak, so that a small mode gets one."""
     (n, dimension), weights, origin = x.shape, weights / weights.sum(), x[jnp.argmax(weights)]
     x = jnp.where(weights[:, None] > 0, x - origin, 0)
     scaled = (x - weights @ x) / jnp.sqrt(weights @ (x - weights @ x) ** 2)
@@ -83,6 +94,9 @@ def _fit(x: Array, weights: Array, blank: Mixture) -> Mixture:
         return (scaled[jnp.argmax(nearest)], nearest), distances
 
     _, distances = jax.lax.scan(another_seed, (jnp.zeros(dimension), jnp.full(n, np.inf)), length=len(blank.means))
+    cells = jnp.argmin(distances[:-1], 0)
+    on_peak = (heights > 0) & (cells == cells[jnp.argmax(heights)])
+    distances = distances.at[-1].set(jnp.where(on_peak.any(), jnp.where(on_peak, -1e6, np.inf), distances[-1]))
 
     def improve(_: Array, state: tuple[Array, Mixture]) -> tuple[Array, Mixture]:
         parts = jax.nn.softmax(state[0], 0) * weights
@@ -90,12 +104,16 @@ def _fit(x: Array, weights: Array, blank: Mixture) -> Mixture:
         means = parts @ x / shares[:, None]
         residuals = x.T - means[..., None]
         scatter = (parts[:, None] * residuals) @ residuals.mT
-        # Each covariance leans on the pooled one, as if that came from a few more points.
-        prior = (dimension + 2) / n
-        factors = jnp.linalg.cholesky((scatter + prior * scatter.sum(0)) / (shares + prior)[:, None, None])
+        # Each covariance leans on the shape of the pooled one, as if that came from a few more points.
+        pooled, prior = scatter.sum(0), (dimension + 2) / n
+        spreads = jnp.mean(jnp.diagonal(scatter, axis1=1, axis2=2) / jnp.diagonal(pooled), 1)
+        sizes = (spreads + _SIZE_OF_A_POINT / n) / jnp.maximum(shares, 1 / n)
+        covariances = (scatter + prior * sizes[:, None, None] * pooled) / (shares + prior)[:, None, None]
+        factors = jnp.linalg.cholesky(covariances)
         whitenings = solve_triangular(factors, jnp.broadcast_to(jnp.eye(dimension), factors.shape), lower=True)
         mixture = Mixture(jnp.log(shares / shares.sum()), means, factors, whitenings)
         return mixture.log_terms(x), mixture
 
     fitted = jax.lax.fori_loop(0, _ITERATIONS, improve, (-distances, blank))[1]
-    return fitted._replace(means=fitted.means + origin)
+    shares = (1 - _EVEN_SHARE) * jnp.exp(fitted.log_shares) + _EVEN_SHARE / len(blank.means)
+    return fitted._replace(log_shares=jnp.log(shares), means=fitted.means + origin)

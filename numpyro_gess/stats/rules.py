@@ -42,19 +42,28 @@ def _cures(sample: WeightedSample, *, more_draws: bool = True) -> tuple[str, ...
     return (more, *own) if more_draws and sample.dependence != "genealogy" else own
 
 
+def _why_k_hat_is_void(sample: WeightedSample) -> str | None:
+    if tails.is_flat_on_top(sample.log_weights):
+        return "The largest weights are equal up to rounding, so k-hat does not apply."
+    is_level = float(array_gess(sample.log_weights, "inv_max")) > max(sample.log_weights.size / 10, _FEW)
+    if is_level and sample.signal("evidence_gap").size:  # as where modes differ in height
+        return "No weight is ten times the mean and a second estimate checks them, so k-hat does not apply."
+    return None
+
+
 def weights(sample: WeightedSample) -> Iterator[Finding]:
     log_weights, k_hat = sample.log_weights, sample.pareto_k
-    is_flat, cures = tails.is_flat_on_top(log_weights), _cures(sample, more_draws=not k_hat > 0.7)
+    excuse, cures = _why_k_hat_is_void(sample), _cures(sample, more_draws=not k_hat > 0.7)
     if k_hat > tails.limit_for(int(np.sum(log_weights > -np.inf))):
-        if is_flat:
-            yield Finding("reliable", "The largest weights are equal up to rounding, so k-hat does not apply.")
+        if excuse:
+            yield Finding("reliable", excuse)
         else:
             problem = "The weights' tail is too heavy, so estimates and every G-ESS may change with the next draw."
             yield Finding("unreliable", problem, cures)
     kish = float(array_gess(log_weights))
     if kish < (_FEW if sample.draws is None else _FEW / 2):  # with draws, each variable is judged for itself
         yield Finding(_by_size(kish), f"The weights are worth about {kish:.0f} draws.", cures)
-    elif math.isnan(k_hat) and not is_flat and np.sum(log_weights == 0) < _TOO_FEW:
+    elif math.isnan(k_hat) and not excuse and np.sum(log_weights == 0) < _TOO_FEW:
         yield Finding("doubtful", "The weights' tail could not be fitted.", cures)
 
 
@@ -89,7 +98,7 @@ def variables(sample: WeightedSample) -> Iterator[Finding]:
     limit = tails.limit_for(sample.w.size)
     # Among many rows some k-hat is high by chance. In a tail that matters, a few draws also make up the variance.
     heavy = (k_hat > limit - 0.1) & (contributors < np.where(k_hat > limit + 0.1, 20, 6))
-    if heavy.any() and not sample.pareto_k > limit:
+    if heavy.any() and (_why_k_hat_is_void(sample) or not sample.pareto_k > limit):
         problem = f"{_rows(labels, heavy)} on a heavy tail: pareto_k_mean is up to {k_hat[heavy].max():.2f}."
         yield Finding(
             "doubtful", problem, (*_cures(sample, more_draws=False), "intervals, if the posterior itself has that tail")

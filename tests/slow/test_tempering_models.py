@@ -239,3 +239,21 @@ def test_a_small_narrow_mode_keeps_its_share():
     masses = np.array([0.7, 0.3]) * stats.norm.pdf([1.2, -0.8], scale=np.hypot(1, [0.15, 0.25])) ** 5
     assert_evidence(result, target.log_evidence, max_se=0.005)
     assert_expectation(result, result.samples["x"][..., 0] > 0.4, masses[0] / masses.sum(), max_se=0.005)
+
+
+@pytest.mark.compiles
+def test_a_narrow_mode_inside_a_wide_one_fills_up():
+    """It has half of the posterior, yet only a few particles reach it along the path."""
+    widths = np.array([1, 0.15])
+
+    def model():
+        x = sample("x", dist.Normal(0, 5).expand([5]).to_event(1))
+        log_shares = np.log(0.5) - 5 * stats.norm.logpdf(0, scale=np.hypot(5, widths))
+        numpyro.factor("modes", jax.nn.logsumexp(log_shares + dist.Normal(0, widths[:, None]).log_prob(x).sum(1)))
+
+    sampler, variances = ng.TemperedSMC(model, num_particles=2000), 1 / (1 / 25 + 1 / widths**2)
+    results = [sampler.run(key) for key in jax.random.split(KEY, 12)]
+    assert_mean([np.exp(result.log_evidence) for result in results], 1, max_se=0.015)
+    squares = [jax.nn.softmax(result.log_weights) @ (result.samples["x"] ** 2).mean(1) for result in results]
+    assert_mean(squares, variances.mean(), max_se=0.015)
+    assert not any("tail is too heavy" in str(ng.diagnose(result)) for result in results)
