@@ -6,6 +6,7 @@ from importlib.metadata import version
 
 SECTIONS = (
     "filters",
+    "online",
     "draws",
     "sweep",
     "resampling",

@@ -7,6 +7,8 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 from matplotlib.figure import Figure
 
 import numpyro_gess as ng
@@ -16,11 +18,21 @@ from benchmarks.timing import seconds
 FACTORS = (1, 10, 100)
 
 
+def compiled(fn, data):
+    executable = jax.jit(fn).lower(KEY, data).compile()
+    memory = executable.memory_analysis()
+    return partial(executable, KEY, data), memory.temp_size_in_bytes + memory.output_size_in_bytes
+
+
 def filtering(n, length):
-    y = jnp.asarray(series(length))
-    compiled = jax.jit(ours(n).run).lower(KEY, y).compile()
-    memory = compiled.memory_analysis()
-    return partial(compiled, KEY, y), memory.temp_size_in_bytes + memory.output_size_in_bytes
+    return compiled(ours(n).run, jnp.asarray(series(length)))
+
+
+def weighing(num_observations):
+    def model(y):
+        numpyro.sample("y", dist.StudentT(4, numpyro.sample("location", dist.Normal())), obs=y)
+
+    return compiled(ng.ImportanceSampler(model, num_samples=1000).run, jax.random.normal(KEY, (num_observations,)))
 
 
 def on_host(call):
@@ -37,6 +49,7 @@ def run(options):
     jobs = {
         "filter, N from 1,000 (T=300)": lambda k: filtering(1000 * k, 300),
         "filter, T from 300 (N=1,000)": lambda k: filtering(1000, 300 * k),
+        "importance, data from 10,000": lambda k: weighing(10_000 * k),
         "gess, N from 100,000": lambda k: on_host(partial(ng.gess, normal(100_000 * k), ng.measures.DEFAULT_MEASURES)),
         "summary, scalars from 100": lambda k: on_host(
             partial(ng.summary, ng.from_samples(normal((4000, 100 * k)), normal(4000)))
