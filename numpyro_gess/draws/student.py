@@ -15,7 +15,7 @@ from numpyro_gess.draws.kernels import polynomial
 def student_t(stream: Stream, df: Array, shape: tuple[int, ...]) -> Array:
     """The squared radius is df (e^z - 1), with z = 2 E / df for an exponential E."""
     twice = 2 * stream.exponential(shape)
-    z = jnp.maximum(twice / df, jnp.finfo(twice.dtype).eps)
+    z = jnp.clip(twice / df, jnp.finfo(twice.dtype).eps, 1e4)
     quarter = jnp.exp(z / 4)  # e^z would overflow long before the draw does
     return stream.noise(shape, _sine_of_any_angle) * jnp.sqrt(twice * -jnp.expm1(-z) / z) * quarter * quarter
 

@@ -23,7 +23,7 @@ from numpyro_gess.stats.model_groups import Evaluation
 
 _FEWEST_DRAWS, _MOST_VALUES = 1000, 2**24  # of a series, for a filter that was spared its paths
 _FEW = 4
-_GROUPS = 2  # of each size: before and after resampling, or prior and posterior
+_GROUPS = 2.5  # the memory check doubles this, to cover four groups of that size and a copy
 _FEWER = "each has a value for every observation, so use fewer draws, or leave out model="
 
 

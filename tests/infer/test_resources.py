@@ -47,6 +47,13 @@ def test_online_use_compiles_nothing_and_leaves_earlier_results_alone():
     np.testing.assert_array_equal(results[-1].observed["y"], whole.observed["y"])
 
 
+@pytest.mark.compiles
+def test_extend_names_a_site_whose_data_changes_shape():
+    sampler = ng.ParticleFilter(linear.model, num_particles=10)
+    with pytest.raises(ValueError, match=r"shape \(\) for each step at site 'y', but so far it was \(2,\)"):
+        sampler.extend(sampler.run(KEY, np.ones((3, 2))), KEY, np.ones(1))
+
+
 def test_runs_are_shared_among_cores_and_give_the_same_numbers(monkeypatch):
     sampler, results = ng.ParticleFilter(linear.model, num_particles=50, num_runs=5), []
     for count in (1, 2, 8):

@@ -10,7 +10,7 @@ import numpy as np
 
 from numpyro_gess._common import AnyArray, Array
 
-_ADVICE = "check its parameters (a partly missing event must be Gaussian or have independent entries)"
+_ADVICE = "check its parameters (and if its data is partly missing, that it is Gaussian or has independent entries)"
 
 
 def site_faults(terms: Mapping[str, Array]) -> dict[str, Array]:

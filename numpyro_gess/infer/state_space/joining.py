@@ -52,6 +52,10 @@ def _check(earlier: FilterResult, later: FilterResult, joint: Joint) -> None:
             raise ValueError(
                 f"site {name!r} has new data, but extend skips all before the scan; observe it in the step"
             )
+    for name in joint.step_data:
+        old, new = (jax.tree.map(lambda x: x.shape[1:], result.observed.get(name)) for result in (earlier, later))
+        if old != new:
+            raise ValueError(f"extend got data of shape {new} for each step at site {name!r}, but so far it was {old}")
     # A latent that keeps its shape for data of another length has no entry per step. For the same length it may.
     if joint.series_like and earlier.history.gess.shape == later.history.gess.shape:
         if scanned := [name for name, is_scanned in joint.series_like.items() if is_scanned.any()]:

@@ -95,8 +95,8 @@ class ParticleFilter(Sampler):
         """Continue ``result`` with model arguments that hold the new data only.
 
         The carry and the static latents go on from ``result``, and the new result covers all steps so
-        far. With the first run's key it equals one run on all the data, up to rounding (a look-ahead
-        cannot see across the join).
+        far. With the first run's key it equals one run on all the data, until rounding changes a resampling
+        (a look-ahead cannot see across the join).
 
         result
             From :meth:`run` or ``extend``, with the same ``num_particles``, ``num_runs`` and ``keep_paths``.
