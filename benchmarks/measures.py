@@ -37,10 +37,9 @@ def run(options):
     for title, contenders in groups.items():
         race(f"{title}, 10^6 weights", contenders, 1e-3, "ms", repeats=51)
     data = ng.from_samples({"x": rng.normal(size=(4, 1000, 10_000))}, rng.normal(size=(4, 1000))).to_arviz()
-    race(
-        "4,000 draws of 10,000 scalars",
-        {"ng.summary": partial(ng.summary, data), 'az.summary, kind="stats"': partial(az.summary, data, kind="stats")},
-        1,
-        "s",
-        repeats=3,
-    )
+    tables = {
+        'ng.summary, kind="stats"': partial(ng.summary, data, kind="stats"),
+        'az.summary, kind="stats"': partial(az.summary, data, kind="stats"),
+        "ng.summary, with its errors": partial(ng.summary, data),
+    }
+    race("4,000 draws of 10,000 scalars", tables, 1, "s", repeats=3)

@@ -79,8 +79,9 @@ def heights_of(log_density: Array, weights: Array, dimension: int) -> Array:
 
 def cross_fit(positions: Array, weights: Array, log_density: Array, blank: CrossMixture) -> CrossMixture:
     heights = heights_of(log_density, weights, positions.shape[1])
-    other_halves = jax.tree.map(lambda x: halved(x)[::-1], (positions, weights, heights))
-    return CrossMixture(jax.vmap(_fit)(*other_halves, blank.halves))
+    return CrossMixture(
+        jax.vmap(_fit)(halved(positions)[::-1], halved(weights)[::-1], halved(heights)[::-1], blank.halves)
+    )
 
 
 def _fit(x: Array, weights: Array, heights: Array, blank: Mixture) -> Mixture:
