@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array, warn
@@ -16,7 +17,7 @@ from numpyro_gess.infer.model.given_draws import AtDraws
 from numpyro_gess.infer.model.pointwise import Replicator, Scorer
 from numpyro_gess.infer.model.site_record import Program, Scope
 from numpyro_gess.infer.model.survey import Survey
-from numpyro_gess.infer.model.traced import any_index, one_row, trace
+from numpyro_gess.infer.model.traced import any_index, trace
 from numpyro_gess.infer.results import FilterResult, Result
 from numpyro_gess.infer.runtime import batches, memory
 from numpyro_gess.stats.model_groups import Evaluation
@@ -89,7 +90,7 @@ def evaluate(result: Result, model: Callable[[], Any], chosen: np.ndarray, key: 
 
 def _each(fn: Callable[[Array, Any], Any], count: int, draws: Mapping[str, np.ndarray]) -> Any:
     """``fn(index, draw)`` for every draw, with only a batch of the model's temporaries alive at a time."""
-    traced = trace(fn, any_index(), one_row(dict(draws)))
+    traced = trace(fn, any_index(), {name: jnp.asarray(x[0]) for name, x in draws.items()})
     memory.require_memory(_GROUPS * count * memory.size_of(traced.shapes), f"the model at {count:,} draws", _FEWER)
     size, batched = batches.evened(count, batches.fitting_size(traced))[1], jax.jit(jax.vmap(traced))
     whole = jax.tree.map(lambda x: np.empty((count, *x.shape), x.dtype), traced.shapes)
