@@ -46,7 +46,7 @@ def test_a_sharp_sensor_gets_more_state_particles_and_a_doubt_that_a_guide_cures
     log_evidence, means, sds = learning.level_truth(y)
     blind = ng.SMC2(learning.level, num_particles=500, num_runs=2).run(KEY, y)
     assert np.all(blind.signals["num_state_particles"] > 64) and np.all(blind.log_evidence_se < 0.25)
-    assert np.all(abs(blind.log_evidence - log_evidence[-1]) < 4.5 * blind.log_evidence_se)
+    assert np.all(abs(blind.log_evidence - log_evidence[-1]) < 4 * blind.log_evidence_se)
     assert ng.diagnose(blind).verdict != "reliable" and "a guide for the states" in str(ng.diagnose(blind))
 
     guided = ng.SMC2(learning.level, guide, num_particles=4000).run(KEY, y)
