@@ -1,8 +1,6 @@
 """One observation at a time, and many runs at once."""
 
-import os
 import resource
-import time
 from functools import partial
 
 import jax
@@ -11,7 +9,7 @@ import numpy as np
 import numpyro_gess as ng
 from benchmarks.filters import KEY, ours, series
 from benchmarks.problems import learning
-from benchmarks.timing import race, seconds
+from benchmarks.timing import race, seconds, timed
 from numpyro_gess.experiments import models
 from numpyro_gess.infer.runtime import cores
 
@@ -25,9 +23,8 @@ def extending():
     for start in range(0, CALLS, BLOCK):
         extends, runs = [], []
         for t in range(start, start + BLOCK):
-            began = time.perf_counter()
-            result = jax.block_until_ready(sampler.extend(result, KEY, y[t]))
-            extends.append(time.perf_counter() - began)
+            result, duration = timed(partial(sampler.extend, result, KEY, y[t]))
+            extends.append(duration)
             runs += [seconds(partial(sampler.run, KEY, y[t]))] if t % 20 == 0 else []
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
         middle = np.median(extends)
@@ -55,6 +52,6 @@ def run(options):
         ),
     }
     for title, call in calls.items():
-        contenders = {f"{count} at a time": partial(on_cores, count, call) for count in (os.cpu_count(), 1)}
+        contenders = {f"{count} at a time": partial(on_cores, count, call) for count in (cores.available(), 1)}
         together, in_turn = (timing.answer for timing in race(title, contenders, 1, "s", repeats=7).values())
         print(f"\nThe log-evidences differ by at most {abs(together - in_turn).max():.1g}")

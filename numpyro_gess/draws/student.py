@@ -21,6 +21,6 @@ def student_t(stream: Stream, df: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _sine_of_any_angle(bits: Words, dtype: Any) -> Array:
-    """By its series, to the last digit on a half turn, since XLA does not vectorise ``sin``."""
+    """By its series, which is plain arithmetic and good to the last digit on a half turn."""
     angle, terms = math.pi * (as_uniform(bits, dtype) - 0.5), 11 if jnp.finfo(dtype).bits == 64 else 7
     return angle * polynomial(-angle * angle, [1 / math.factorial(2 * i + 1) for i in range(terms)])

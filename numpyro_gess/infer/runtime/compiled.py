@@ -179,10 +179,10 @@ def _calls_back(jaxpr: Any) -> bool:
 
 def _types(tree: Any) -> Hashable:
     leaves, structure = jax.tree.flatten(tree)
-    return structure, *((x.shape, x.dtype) if _is_key(x) else jax.typeof(x) for x in leaves)  # a key's type is slow
+    return structure, *((x.shape, x.dtype) if is_key(x) else jax.typeof(x) for x in leaves)  # a key's type is slow
 
 
-def _is_key(x: Any) -> bool:
+def is_key(x: Any) -> bool:
     return isinstance(x, jax.Array) and not isinstance(x.dtype, np.dtype)
 
 
@@ -197,7 +197,7 @@ def has_tracers(tree: Any) -> bool:
 
 def hash_of_tracers(tree: Any) -> jax.Array:
     """Of the values of those that hold numbers."""
-    numbers = [x for x in _tracers(tree) if not _is_key(x)]
+    numbers = [x for x in _tracers(tree) if not is_key(x)]
     flat = jnp.concatenate([jnp.zeros(0, np.float32), *(jnp.ravel(x).real.astype(np.float32) for x in numbers)])
     words = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(flat), np.uint32)
     return jnp.sum((words ^ (words >> 16)) * (2 * jnp.arange(len(words), dtype=np.uint32) + 1), dtype=np.uint32)

@@ -17,7 +17,7 @@ from numpyro_gess.draws.counters import as_key
 from numpyro_gess.infer.model import guide_setup
 from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.runtime import batches, cores, devices, failures, progress
-from numpyro_gess.infer.runtime.compiled import Compiled, has_tracers, hash_of_tracers, is_staging
+from numpyro_gess.infer.runtime.compiled import Compiled, has_tracers, hash_of_tracers, is_key, is_staging
 from numpyro_gess.stats.groups import INPUTS
 
 
@@ -162,7 +162,7 @@ def _gathered(shares: list[Outcome], num_runs: int) -> Outcome:
 
 
 def _joined(xp: Any, leaves: tuple[Array, ...]) -> Array:
-    return (xp if isinstance(leaves[0].dtype, np.dtype) else jnp).concatenate(leaves)  # NumPy has no keys
+    return (jnp if is_key(leaves[0]) else xp).concatenate(leaves)  # NumPy has no keys
 
 
 def raise_alerts(alerts: Mapping[str, Array]) -> None:
