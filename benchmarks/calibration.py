@@ -39,7 +39,7 @@ def scored(problem, label, result):
     evidence_error = special.logsumexp(logs) - np.log(logs.size) - truth.log_evidence
     is_right = np.all(miss <= 0.3 * sd) and np.all(abs(table["sd"] - sd) <= sd / 3) and abs(evidence_error) <= 1
     return {
-        "half": problem.half,
+        "part": problem.part,
         "sampler": problem.sampler,
         "setting": f"{problem.name}: {label}",
         "unreachable": label in problem.unreachable,
@@ -97,10 +97,10 @@ def ranking(runs):
 
 
 def report(table):
-    for half, runs in table.groupby("half"):
+    for part, runs in table.groupby("part"):
         seen, unseen = runs[~runs.unreachable], runs[runs.unreachable & runs.wrong]
         rows = {**{sampler: figures(group) for sampler, group in seen.groupby("sampler")}, "all": figures(seen)}
-        print(f"\n{half}\n{pd.DataFrame(rows).T.to_string()}")
+        print(f"\n{part}\n{pd.DataFrame(rows).T.to_string()}")
         print(f"of {len(unseen)} runs that were wrong for mass out of reach, {(~unseen.reliable).sum()} were caught")
     seen = table[~table.unreachable]
     for samplers in (["importance", "reweight"], ["filter", "tempering", "smc2"]):

@@ -10,7 +10,8 @@ from scipy import stats
 
 import numpyro_gess as ng
 from benchmarks import filters, peers
-from benchmarks.problems import exact, learning
+from benchmarks.problems import exact
+from benchmarks.problems.tuning import learning
 from benchmarks.timing import race_to_error
 
 

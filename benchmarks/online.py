@@ -8,7 +8,7 @@ import numpy as np
 
 import numpyro_gess as ng
 from benchmarks.filters import KEY, ours, series
-from benchmarks.problems import learning
+from benchmarks.problems.tuning import learning
 from benchmarks.timing import race, seconds, timed
 from numpyro_gess.experiments import models
 from numpyro_gess.infer.runtime import cores

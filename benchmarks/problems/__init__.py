@@ -4,13 +4,6 @@ A run is wrong if a mean is off by 0.3 sd, an sd by a third, or the log-evidence
 is run, not how it turns out.
 """
 
-from benchmarks.problems import filtering, importance, learning, reweighting, smoothing, tempering
-from benchmarks.problems.base import Problem, Truth
+from benchmarks.problems import held_out, tuning
 
-PROBLEMS = tuple(
-    problem
-    for part in (importance, reweighting, tempering, filtering, smoothing, learning)
-    for problem in part.PROBLEMS
-)
-
-__all__ = ["PROBLEMS", "Problem", "Truth"]
+PROBLEMS = (*tuning.PROBLEMS, *held_out.PROBLEMS)

@@ -9,10 +9,17 @@ import jax
 import numpy as np
 import numpyro
 
-from numpyro_gess import Result
+import numpyro_gess as ng
 
-Builder = Callable[[], Callable[[jax.Array], Result]]
-HALVES = ("tuning", "held out")
+
+class Chains(NamedTuple):
+    """What PMMH gives: each site's draws ``(chains, draws, ...)``, and each chain's sd of the log-likelihood."""
+
+    samples: dict[str, jax.Array]
+    log_likelihood_sd: jax.Array
+
+
+Builder = Callable[[], Callable[[jax.Array], ng.Result | Chains]]
 
 
 class Truth(NamedTuple):
@@ -37,7 +44,7 @@ class Problem:
 
     name: str
     sampler: str
-    half: str
+    part: str
     settings: Mapping[str, Builder]
     truth: Callable[[str], Truth]
     unreachable: frozenset[str]
@@ -51,14 +58,13 @@ class Case(NamedTuple):
     unreachable: tuple[str, ...] = ()
 
 
-def paired(sampler: str, *pairs: tuple[Callable[[], Case], Callable[[], Case]]) -> tuple[Problem, ...]:
-    """Problems named after their functions. A pair shares a kind of difficulty, and gives one problem to each half."""
-    problems = []
-    for pair in pairs:
-        for half, define in zip(HALVES, pair, strict=True):
-            settings, truth, unreachable = define()
-            problems.append(Problem(define.__name__, sampler, half, settings, cache(truth), frozenset(unreachable)))
-    return tuple(problems)
+def problems(sampler: str, *definitions: Callable[[], Case]) -> tuple[Problem, ...]:
+    """Problems named after their functions, and after the package that holds those."""
+    return tuple(
+        Problem(define.__name__, sampler, define.__module__.split(".")[-2], settings, cache(truth), frozenset(unseen))
+        for define in definitions
+        for settings, truth, unseen in [define()]
+    )
 
 
 def setting(sampler_type: type, model: Callable, *model_args, **options) -> Builder:
@@ -67,6 +73,18 @@ def setting(sampler_type: type, model: Callable, *model_args, **options) -> Buil
         return lambda key: sampler.run(key, *model_args)
 
     return build
+
+
+def chains(model: Callable, *model_args, warmup: int, draws: int, count: int = 2, **options) -> Builder:
+    """``count`` chains of PMMH, which takes the ``options``."""
+
+    def run(key):
+        kernel, lengths = ng.PMMH(model, **options), {"num_warmup": warmup, "num_samples": draws}
+        mcmc = numpyro.infer.MCMC(kernel, **lengths, num_chains=count, chain_method="vectorized", progress_bar=False)
+        mcmc.run(key, *model_args)
+        return Chains(mcmc.get_samples(group_by_chain=True), mcmc.last_state.log_likelihood_sd)
+
+    return lambda: jax.jit(run)
 
 
 def vector(name: str, distribution, size: int):

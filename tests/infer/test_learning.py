@@ -14,7 +14,7 @@ from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC
 
 import numpyro_gess as ng
-from benchmarks.problems import learning
+from benchmarks.problems.tuning import learning
 from numpyro_gess.infer.state_space.learning.appending import Arguments
 from tests.helpers import KEY, assert_mean
 

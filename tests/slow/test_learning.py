@@ -13,7 +13,7 @@ from numpyro.infer import MCMC
 from scipy import stats
 
 import numpyro_gess as ng
-from benchmarks.problems import learning
+from benchmarks.problems.tuning import learning
 from tests.helpers import KEY, assert_evidence, assert_expectation
 
 

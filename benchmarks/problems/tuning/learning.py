@@ -9,7 +9,7 @@ from scipy import signal, special, stats
 
 import numpyro_gess as ng
 from benchmarks.problems import exact
-from benchmarks.problems.base import Case, paired, setting
+from benchmarks.problems.base import Case, problems, setting
 
 START = 0.5
 
@@ -177,4 +177,4 @@ def unknown_regimes():
     return learnt(model, rng.poisson(2 + 4 * (np.cumsum(rng.random(70) < 0.12) % 2)), truth)
 
 
-PROBLEMS = paired("smc2", (unknown_scales, unknown_persistence), (outbreak, unknown_regimes))
+PROBLEMS = problems("smc2", unknown_scales, unknown_persistence, outbreak, unknown_regimes)

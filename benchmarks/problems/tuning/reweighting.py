@@ -10,7 +10,7 @@ from scipy import stats
 
 import numpyro_gess as ng
 from benchmarks.problems import exact
-from benchmarks.problems.base import Case, paired, vector
+from benchmarks.problems.base import Case, problems, vector
 
 
 def reweighted(draw, source, target):
@@ -140,9 +140,12 @@ def resampled_rates():
     return Case(settings, lambda _: relative(solve(3.0, 1.0), solve(1.0, 0.3)))
 
 
-PROBLEMS = paired(
+PROBLEMS = problems(
     "reweight",
-    (sceptical_prior, changed_rows),
-    (chain_with_new_prior, chain_with_new_noise),
-    (resampled_means, resampled_rates),
+    sceptical_prior,
+    changed_rows,
+    chain_with_new_prior,
+    chain_with_new_noise,
+    resampled_means,
+    resampled_rates,
 )

@@ -8,7 +8,7 @@ from scipy import stats
 
 import numpyro_gess as ng
 from benchmarks.problems import exact
-from benchmarks.problems.base import Case, paired, setting, vector
+from benchmarks.problems.base import Case, problems, setting, vector
 
 
 def draws(model, n, guide=None, **options):
@@ -247,11 +247,16 @@ def pump_failures():
     return Case(settings, lambda _: exact.over_scale("beta", stats.gamma(2), given, 0.01, 30))
 
 
-PROBLEMS = paired(
+PROBLEMS = problems(
     "importance",
-    (accident_rates, vote_shares),
-    (collinear_regression, smooth_curve),
-    (unknown_spread, waiting_time),
-    (lost_sign, two_beacons),
-    (pooled_trials, pump_failures),
+    accident_rates,
+    vote_shares,
+    collinear_regression,
+    smooth_curve,
+    unknown_spread,
+    waiting_time,
+    lost_sign,
+    two_beacons,
+    pooled_trials,
+    pump_failures,
 )

@@ -7,8 +7,8 @@ from scipy import stats
 
 import numpyro_gess as ng
 from benchmarks.problems import exact
-from benchmarks.problems.base import Case, paired
-from benchmarks.problems.filtering import drift, markov, simulate, states, switch
+from benchmarks.problems.base import Case, problems
+from benchmarks.problems.tuning.filtering import drift, markov, simulate, states, switch
 
 
 def smoothed(model, y, solve):
@@ -55,4 +55,4 @@ def smoothed_counts():
     )
 
 
-PROBLEMS = paired("smoother", (quick_state, sluggish_state), (hidden_chain, smoothed_counts))
+PROBLEMS = problems("smoother", quick_state, sluggish_state, hidden_chain, smoothed_counts)

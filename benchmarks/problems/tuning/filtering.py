@@ -11,7 +11,7 @@ from scipy import signal, stats
 
 import numpyro_gess as ng
 from benchmarks.problems import exact
-from benchmarks.problems.base import Case, paired, setting
+from benchmarks.problems.base import Case, problems, setting
 
 
 def filtered(model, y, n, **options):
@@ -261,12 +261,18 @@ def page_views():
     return large_counts(412, 60, 0.9, 0.4, lambda xp, level, x: level * xp.exp(2 * x / level**0.5), levels)
 
 
-PROBLEMS = paired(
+PROBLEMS = problems(
     "filter",
-    (sharp_sensor, tracking),
-    (long_volatility, slow_level),
-    (regimes, count_paths),
-    (static_offset, static_slope),
-    (parallel_levels, parallel_chains),
-    (photon_counts, page_views),
+    sharp_sensor,
+    tracking,
+    long_volatility,
+    slow_level,
+    regimes,
+    count_paths,
+    static_offset,
+    static_slope,
+    parallel_levels,
+    parallel_chains,
+    photon_counts,
+    page_views,
 )

@@ -10,7 +10,7 @@ from scipy import stats
 
 import numpyro_gess as ng
 from benchmarks.problems import exact
-from benchmarks.problems.base import Case, paired, setting, vector
+from benchmarks.problems.base import Case, problems, setting, vector
 
 
 def tempered(model, n=1000, **options):
@@ -225,12 +225,18 @@ def deblurring():
     return Case(settings, lambda _: exact.regression(blur, y, 0.4, 1.5**2).truth("signal"))
 
 
-PROBLEMS = paired(
+PROBLEMS = problems(
     "tempering",
-    (vague_regression, vague_quadratic),
-    (centred_groups, funnel),
-    (unequal_modes, aliased_frequency),
-    (root_above_zero, staircase),
-    (upper_limits, saturating_assay),
-    (many_coefficients, deblurring),
+    vague_regression,
+    vague_quadratic,
+    centred_groups,
+    funnel,
+    unequal_modes,
+    aliased_frequency,
+    root_above_zero,
+    staircase,
+    upper_limits,
+    saturating_assay,
+    many_coefficients,
+    deblurring,
 )
