@@ -8,10 +8,12 @@ import warnings
 import jax
 import numpy as np
 import pandas as pd
+from numpyro import diagnostics
 from scipy import special, stats
 
 import numpyro_gess as ng
 from benchmarks.problems import PROBLEMS
+from benchmarks.problems.base import Chains
 
 RUNS = 20
 WARNINGS = (*ng.measures.DEFAULT_MEASURES, "HR(0.25)", "HR(1.5)", "HR(3)", "HR(4)", "HR(8)")
@@ -30,13 +32,34 @@ def results_of(problem, label, runs=RUNS):
         yield result
 
 
+def judged_result(result, names):
+    diagnosis, logs = ng.diagnose(result, measures=WARNINGS), np.ravel(result.log_evidence).astype(float)
+    return ng.summary(result, names, round_to="none", ci_kind="eti"), {
+        "reliable": diagnosis.verdict == "reliable",
+        "log_evidence": logs,
+        "log_evidence_se": np.ravel(result.log_evidence_se),
+        "k-hat": -np.nan_to_num(diagnosis.pareto_k, nan=-1),
+        **diagnosis.gess,
+    }
+
+
+def judged_chains(result, names):
+    """PMMH gives no weights, so this follows docs/parameters.md: its own warning, then ``r_hat`` and ``n_eff``."""
+    with np.errstate(all="ignore"):
+        sites = diagnostics.summary({name: np.asarray(result.samples[name], float) for name in names})
+    table = pd.concat([pd.DataFrame(jax.tree.map(np.ravel, dict(sites[name]))) for name in names])
+    table = table.assign(sd=table["std"], mcse_mean=table["std"] / table.n_eff.clip(lower=1) ** 0.5)
+    has_mixed = np.all((table.r_hat < 1.05) & (table.n_eff > 100))
+    return table, {"reliable": bool(has_mixed and np.all(result.log_likelihood_sd <= 1.7))}
+
+
 def scored(problem, label, result):
     """A run is wrong if a mean is off by 0.3 sd, an sd by a third, or the log-evidence by 1."""
-    truth, diagnosis = problem.truth(label), ng.diagnose(result, measures=WARNINGS)
-    table = ng.summary(result, list(truth.mean), round_to="none", ci_kind="eti")
+    truth = problem.truth(label)
+    table, row = (judged_chains if isinstance(result, Chains) else judged_result)(result, list(truth.mean))
     mean, sd = (np.concatenate([np.ravel(sites[name]) for name in truth.mean]) for sites in (truth.mean, truth.sd))
-    miss, logs = abs(table["mean"].to_numpy() - mean), np.ravel(result.log_evidence).astype(float)
-    evidence_error = special.logsumexp(logs) - np.log(logs.size) - truth.log_evidence
+    miss, logs = abs(table["mean"].to_numpy() - mean), row.get("log_evidence", [truth.log_evidence])
+    evidence_error = special.logsumexp(logs) - np.log(len(logs)) - truth.log_evidence
     is_right = np.all(miss <= 0.3 * sd) and np.all(abs(table["sd"] - sd) <= sd / 3) and abs(evidence_error) <= 1
     return {
         "part": problem.part,
@@ -44,12 +67,8 @@ def scored(problem, label, result):
         "setting": f"{problem.name}: {label}",
         "unreachable": label in problem.unreachable,
         "wrong": not is_right,
-        "reliable": diagnosis.verdict == "reliable",
         "covered": np.mean(miss <= 2 * table["mcse_mean"].to_numpy()),
-        "log_evidence": logs,
-        "log_evidence_se": np.ravel(result.log_evidence_se),
-        "k-hat": -np.nan_to_num(diagnosis.pareto_k, nan=-1),
-        **diagnosis.gess,
+        **row,
     }
 
 
@@ -61,7 +80,8 @@ def error_ratio(runs):
 
 def figures(runs):
     reliable, right = runs[runs.reliable], runs[~runs.wrong]
-    ratios = pd.Series([error_ratio(group) for _, group in reliable.groupby("setting")], dtype=float).dropna()
+    by_setting = reliable.dropna(subset="log_evidence").groupby("setting")
+    ratios = pd.Series([error_ratio(group) for _, group in by_setting], dtype=float).dropna()
     sound = right[runs.groupby("setting").wrong.transform("mean")[right.index] <= 0.1]  # not right by luck
     return {
         "runs": len(runs),

@@ -95,7 +95,7 @@ def smoothing(particles):
                 "smooth", y.tolist(), n, steps
             )
         title = f"Filtering and backward sampling on the volatility model, N={n}, T=500"
-        race_to_error(title, contenders, lambda found: {"means in sds": np.mean(((found - mean) / sd) ** 2)}, runs=8)
+        race_to_error(title, contenders, lambda found: {"means in sds": np.mean(((found - mean) / sd) ** 2)}, runs=40)
 
 
 def run(options):

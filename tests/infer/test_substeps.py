@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
 from numpyro.contrib.control_flow import scan
-from scipy import stats
+from scipy import special, stats
 
 import numpyro_gess as ng
 from tests.helpers import KEY, assert_evidence, assert_expectation
@@ -32,9 +32,9 @@ def diffusion(y, width=1.0, observes=True):
     scan(step, 0.0, y)
 
 
-def truth():
+def truth(width=1.0):
     t = np.arange(len(Y) * SUBSTEPS)
-    shocks, padded = SHOCK * np.tril(DECAY ** (t[:, None] - t)), np.full((len(Y), SUBSTEPS), np.nan)
+    shocks, padded = width * SHOCK * np.tril(DECAY ** (t[:, None] - t)), np.full((len(Y), SUBSTEPS), np.nan)
     padded[:, -1] = Y
     log_evidence, mean, _ = gaussian_posterior(0.0 * t, shocks @ shocks.T, NOISE**2 * np.eye(len(t)), padded.ravel())
     return log_evidence, mean.reshape(padded.shape)
@@ -56,6 +56,33 @@ def test_substeps_give_the_exact_posterior(run):
     result, (log_evidence, mean) = run(KEY, Y), truth()
     assert_evidence(result, log_evidence)
     assert_expectation(result, result.samples["x"], mean, max_se=0.01)
+
+
+@pytest.mark.compiles
+def test_the_size_of_the_substeps_is_learnt():
+    def model(y):
+        diffusion(y, numpyro.sample("width", dist.Uniform(0.2, 4)))
+
+    widths = np.linspace(0.2, 4, 401)[1::2]
+    logs, paths = zip(*map(truth, widths), strict=True)
+    shares, log_evidence = special.softmax(logs), special.logsumexp(logs) - np.log(len(widths))
+    width, path = shares @ widths, np.tensordot(shares, paths, 1)
+
+    sampler = ng.SMC2(model, num_particles=1000, num_runs=30)
+    result = sampler.extend(sampler.run(KEY, Y[:2]), jax.random.key(1), Y[2:])
+    assert_evidence(result, log_evidence)
+    assert_expectation(result, result.samples["width"], width, max_se=0.01)
+    assert_expectation(result, result.samples["x"], path[-1], max_se=0.01)
+    ahead = np.mean(sampler.forecast(result, KEY, np.full(2, np.nan))["x"], 1).reshape(30, -1)
+    expected = path[-1, -1] * DECAY ** np.arange(1, 2 * SUBSTEPS + 1)
+    assert np.all(abs(ahead.mean(0) - expected) < 4 * ahead.std(0, ddof=1) / 30**0.5)
+
+    mcmc = numpyro.infer.MCMC(ng.PMMH(model, num_particles=50), num_warmup=500, num_samples=20_000, progress_bar=False)
+    mcmc.run(KEY, Y)
+    for name, mean in (("width", width), ("x", path)):
+        draws = np.asarray(mcmc.get_samples(group_by_chain=True)[name], float)
+        error = draws[0].std(0) / numpyro.diagnostics.effective_sample_size(draws) ** 0.5
+        assert np.all(abs(draws[0].mean(0) - mean) < 4 * error) and np.all(error < 0.02)
 
 
 def test_handlers_around_the_scans_reach_the_step_but_not_the_substeps():

@@ -1,4 +1,4 @@
-"""State-space models with unknown parameters, for SMC2, and their exact posteriors from a recursion on a grid."""
+"""State-space models with unknown parameters, and their exact posteriors from a recursion on a grid."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import signal, special, stats
 
 import numpyro_gess as ng
 from benchmarks.problems import exact
-from benchmarks.problems.base import Case, problems, setting
+from benchmarks.problems.base import Case, chains, problems, setting
 
 START = 0.5
 
@@ -111,22 +111,39 @@ def at_the_end(log_evidence, means, sds):
     )
 
 
-def learnt(model, y, truth):
-    settings = {
+def by_smc2(model, y):
+    return {
         "300 particles": setting(ng.SMC2, model, y, num_particles=300),
         "25 particles": setting(ng.SMC2, model, y, num_particles=25),
         "4 state particles, one move": setting(
             ng.SMC2, model, y, num_particles=300, num_state_particles=4, num_moves=1
         ),
     }
-    return Case(settings, lambda label: at_the_end(*truth(y)))
+
+
+def by_pmmh(model, y):
+    return {
+        "100 particles": chains(model, y, warmup=600, draws=2000, num_particles=100),
+        "5 particles": chains(model, y, warmup=600, draws=1000, num_particles=5),
+        "short chains": chains(model, y, warmup=30, draws=100, num_particles=100),
+    }
+
+
+def learnt(model, y, truth, settings):
+    def answer(_):
+        log_evidence, means, sds = at_the_end(*truth(y))
+        # PMMH gives whole paths, whose truth the grid does not hold.
+        names = [name for name in means if settings is by_smc2 or name not in ("x", "ill")]
+        return exact.moments(log_evidence, **{name: (means[name], sds[name]) for name in names})
+
+    return Case(settings(model, y), answer)
 
 
 def unknown_scales():
-    return learnt(level, level_data(80, seed=501, gaps=range(20, 30)), level_truth)
+    return learnt(level, level_data(80, seed=501, gaps=range(20, 30)), level_truth, by_smc2)
 
 
-def unknown_persistence():
+def unknown_persistence(settings=by_smc2):
     """With a vague prior on the scale."""
 
     def model(y):
@@ -146,14 +163,14 @@ def unknown_persistence():
         )
 
     rng = np.random.default_rng(502)
-    return learnt(model, signal.lfilter([0.8], [1, -0.7], rng.normal(size=60)) + rng.normal(size=60), truth)
+    return learnt(model, signal.lfilter([0.8], [1, -0.7], rng.normal(size=60)) + rng.normal(size=60), truth, settings)
 
 
-def outbreak():
-    return learnt(epidemic, CASES, epidemic_truth)
+def outbreak(settings=by_smc2):
+    return learnt(epidemic, CASES, epidemic_truth, settings)
 
 
-def unknown_regimes():
+def unknown_regimes(settings=by_smc2):
     def model(y):
         stay, height = numpyro.sample("stay", dist.Beta(4, 1)), numpyro.sample("height", dist.Gamma(2, 0.25))
 
@@ -174,7 +191,22 @@ def unknown_regimes():
         return np.log(np.sum(low + high)), *({name: pair[i] for name, pair in sites.items()} for i in (0, 1))
 
     rng = np.random.default_rng(504)
-    return learnt(model, rng.poisson(2 + 4 * (np.cumsum(rng.random(70) < 0.12) % 2)), truth)
+    return learnt(model, rng.poisson(2 + 4 * (np.cumsum(rng.random(70) < 0.12) % 2)), truth, settings)
 
 
-PROBLEMS = problems("smc2", unknown_scales, unknown_persistence, outbreak, unknown_regimes)
+def chain_on_persistence():
+    return unknown_persistence(by_pmmh)
+
+
+def chain_on_outbreak():
+    return outbreak(by_pmmh)
+
+
+def chain_on_regimes():
+    return unknown_regimes(by_pmmh)
+
+
+PROBLEMS = (
+    *problems("smc2", unknown_scales, unknown_persistence, outbreak, unknown_regimes),
+    *problems("pmmh", chain_on_persistence, chain_on_outbreak, chain_on_regimes),
+)
