@@ -95,10 +95,9 @@ def variables(sample: WeightedSample) -> Iterator[Finding]:
         is_worn = bool(sample.group("effective_draws"))
         cure = ("SMC2 for static sites and smooth for paths, which resampling wears down",) if is_worn else ()
         yield Finding(_by_size(float(np.nanmax(ess))), problem, (*_cures(sample), *cure))
-    limit = tails.limit_for(sample.w.size)
     # Among many rows some k-hat is high by chance. In a tail that matters, a few draws also make up the variance.
-    heavy = (k_hat > limit - 0.1) & (contributors < np.where(k_hat > limit + 0.1, 20, 6))
-    if heavy.any() and (_why_k_hat_is_void(sample) or not sample.pareto_k > limit):
+    heavy = (k_hat > 0.6) & (contributors < _TOO_FEW)
+    if heavy.any() and (_why_k_hat_is_void(sample) or not sample.pareto_k > tails.limit_for(sample.w.size)):
         problem = f"{_rows(labels, heavy)} on a heavy tail: pareto_k_mean is up to {k_hat[heavy].max():.2f}."
         yield Finding(
             "doubtful", problem, (*_cures(sample, more_draws=False), "intervals, if the posterior itself has that tail")
