@@ -1,6 +1,6 @@
 """How often the verdict is right, whether the error bars cover, and which G-ESS warns best.
 
-The rules were set on the problems of the "tuning" half, so the "held out" half is the one to quote.
+The rules were set on the "tuning" problems, so the "held_out" ones are those to quote.
 """
 
 import warnings
@@ -78,6 +78,13 @@ def error_ratio(runs):
     return np.sqrt(np.mean(errors**2)) / logs.std(ddof=1) if len(runs) >= 10 else np.nan
 
 
+def by_hindsight(runs):
+    """The share of right runs in the best settings, taken for as long as at most 2% of their runs are wrong."""
+    counts = runs.groupby("setting").wrong.agg(["mean", "sum", "size"]).sort_values("mean").cumsum()
+    right = counts["size"] - counts["sum"]
+    return right[counts["sum"] <= 0.02 * counts["size"]].max() / right.max()
+
+
 def figures(runs):
     reliable, right = runs[runs.reliable], runs[~runs.wrong]
     by_setting = reliable.dropna(subset="log_evidence").groupby("setting")
@@ -89,6 +96,7 @@ def figures(runs):
         "reliable but wrong": f"{reliable.wrong.mean():.1%} ({reliable.wrong.sum()} of {len(reliable)})",
         "right and called so": f"{right.reliable.mean():.1%}",
         "the same, in settings wrong at most 10% of the time": f"{sound.reliable.mean():.1%}",
+        "the same, by hindsight": f"{by_hindsight(runs):.1%}",
         "covered": f"{reliable.covered.mean():.1%}",
         "se / spread": f"{np.exp(np.log(ratios).mean()):.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
     }

@@ -78,10 +78,10 @@ def test_over_scale_agrees_with_quadrature():
     assert_same(got, exact.quadrature(log_density, 300, mu=(-8, 8), sigma=(0, 8)))
 
 
-def test_each_sampler_is_split_evenly():
-    sizes = {"importance": 5, "reweight": 3, "tempering": 6, "filter": 6, "smoother": 2, "smc2": 2}
-    expected = {(sampler, half): size for sampler, size in sizes.items() for half in ("tuning", "held out")}
-    assert Counter((problem.sampler, problem.half) for problem in PROBLEMS) == expected
+def test_each_sampler_has_problems_for_tuning_and_held_out():
+    samplers = ("importance", "reweight", "tempering", "filter", "smoother", "smc2", "pmmh")
+    counts = Counter((problem.sampler, problem.part) for problem in PROBLEMS)
+    assert counts.keys() == set(itertools.product(samplers, ("tuning", "held_out"))) and min(counts.values()) >= 3
     assert len({problem.name for problem in PROBLEMS}) == len(PROBLEMS)
 
 
