@@ -137,21 +137,6 @@ def test_a_forecast_feeds_its_observations_back():
     assert_mean(future["y"], [6, 4, 3], max_se=0.02)
 
 
-@pytest.mark.filterwarnings("error:the model computes with a time")
-def test_a_clock_that_would_start_again_gets_a_warning_and_an_index_does_not():
-    def model(y, slope):
-        def step(x, t):
-            return linear.step(x + (slope * t if slope else 0), y[t])
-
-        scan(step, 0.0, jnp.arange(len(y)))
-
-    sampler, y = ng.ParticleFilter(model, num_particles=10), jnp.asarray(linear.Y)
-    result = sampler.run(KEY, y, 0)
-    sampler.forecast(result, KEY, y, 0)
-    with pytest.warns(UserWarning, match="starts at 0 again"):
-        sampler.forecast(result, KEY, y, 2)
-
-
 def test_shocks_drawn_before_the_scan_are_not_replayed_as_a_forecast():
     def model(y):
         shocks = numpyro.sample("shocks", dist.Normal().expand([len(y)]))

@@ -111,6 +111,17 @@ def test_a_site_in_a_loop_of_jax_is_an_error_that_says_what_to_write(loop, sampl
         sampler(model).run(KEY)
 
 
+def test_a_key_in_a_loop_of_jax_gets_a_warning():
+    def model(y):
+        def step(x, _):
+            return jax.lax.fori_loop(0, 3, lambda _, x: x + jax.random.normal(numpyro.prng_key()), x), None
+
+        scan(step, 0.0, y)
+
+    with pytest.warns(UserWarning, match="every iteration gets the same one"):
+        ng.ParticleFilter(model, num_particles=9).run(KEY, Y)
+
+
 @pytest.mark.parametrize("least_width", [0.0, 0.3], ids=["guide without noise too", "guide with noise"])
 def test_a_guide_survives_a_step_of_zero_noise(least_width):
     def walk(y, gaps, is_guide=False):

@@ -89,6 +89,41 @@ def test_a_vague_prior_a_nan_tail_and_data_that_change_the_past():
         sampler.extend(result, KEY, np.array([9e3, 1e4]), centred=True)
 
 
+def test_integer_counts_are_extended_by_a_gap():
+    sampler, cases = ng.SMC2(learning.epidemic, num_particles=1000, num_state_particles=64), learning.CASES[:7]
+    result = sampler.extend(sampler.run(KEY, cases[:4].astype(int)), jax.random.key(1), cases[4:])
+    np.testing.assert_array_equal(result.observed["cases"], cases)
+    assert abs(result.log_evidence - learning.epidemic_truth(cases)[0]) < 4 * result.log_evidence_se < 0.3
+
+
+def test_filters_that_collapse_at_rare_jumps_get_more_particles():
+    def model(y):
+        stay = numpyro.sample("stay", dist.Uniform())
+
+        def step(is_high, y_t):
+            is_high = numpyro.sample("is_high", dist.Bernoulli(jnp.where(is_high, stay, 1 - stay)))
+            numpyro.sample("y", dist.Normal(is_high, 0.05), obs=y_t)
+            return is_high, None
+
+        scan(step, 0, y)
+
+    result = ng.SMC2(model, num_particles=500).run(KEY, np.repeat([0.0, 1, 0], [19, 9, 12]))
+    assert result.signals["num_state_particles"] > 64 and ng.diagnose(result).verdict == "reliable"
+    row = ng.summary(result, ["stay"], round_to="none").loc["stay"]
+    assert abs(row["mean"] - stats.beta.mean(39, 3)) < 4 * row["mcse_mean"] < 0.3 * stats.beta.std(39, 3)
+
+
+def test_pmmh_goes_on_with_other_data():
+    y = np.array([3.0, 4.5, 2.0])
+    mcmc = MCMC(ng.PMMH(regression, num_particles=1), num_warmup=500, num_samples=4000, progress_bar=False)
+    mcmc.run(KEY, y)
+    mcmc.post_warmup_state = mcmc.last_state
+    mcmc.run(jax.random.key(1), wider := np.array([-3.0, 11.5, 2.5]))
+    draws = np.asarray(mcmc.get_samples()["mu"], float)
+    error = draws.std() / numpyro.diagnostics.effective_sample_size(draws[None]) ** 0.5
+    assert abs(draws.mean() - wider.mean()) < 4 * error < 0.15
+
+
 def test_pmmh_says_how_many_particles_it_needs():
     def run(num_particles):
         mcmc = MCMC(

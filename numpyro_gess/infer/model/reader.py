@@ -27,6 +27,10 @@ _INSIDE_JAX = (
     "NumPyro cannot follow it. Write scan(step, init, None, length=n) or cond from numpyro.contrib.control_flow, "
     "which also work inside a step, or a plate"
 )
+_KEY_INSIDE_JAX = (
+    "a random key is drawn inside a JAX loop or transformation, where every iteration gets the same one. For "
+    "sub-steps write scan(step, init, None, length=n) from numpyro.contrib.control_flow, or split a key drawn outside"
+)
 
 
 class Reader(Messenger):
@@ -149,6 +153,8 @@ class Reader(Messenger):
         if self._is_initialising or (asker and not isinstance(asker, handlers.block)):
             return jax.random.key(0)
         if asker or self.scope.time:
+            if current_trace() != self._trace:
+                warn(_KEY_INSIDE_JAX)
             self.hidden_noise.append(f"{site!r}, hidden by block" if asker else "numpyro.prng_key() in the scan")
             return jax.random.key(0) if self.scope.stream is None else self.scope.stream.aside.key()
         self._used_fixed_key = True

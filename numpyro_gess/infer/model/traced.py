@@ -37,11 +37,16 @@ class Traced:
     def depends_on(self, *, argument: int | None = None, output: Callable[[Any], Any] | None = None) -> Any:
         """For each output, whether it may depend on an argument, or on a part of the output."""
         sources = self.inputs[argument] if output is None else output(self.outputs)
+        reached = self.reached_from(sources)
+        return jax.tree.map(lambda var: id(var) in reached, self.outputs)
+
+    def reached_from(self, sources: Any) -> set[int]:
+        """The ids of the variables that may depend on those in ``sources``."""
         reached = {id(var) for var in jax.tree.leaves(sources) if not isinstance(var, Literal)}
         for equation in self.jaxpr.eqns:
             if any(id(var) in reached for var in equation.invars):
                 reached.update(id(var) for var in equation.outvars)
-        return jax.tree.map(lambda var: id(var) in reached, self.outputs)
+        return reached
 
     def passes_through(self, *, argument: int, output: Callable[[Any], Any]) -> list[bool]:
         """For each leaf of an argument, whether it comes out unchanged at the same place of ``output``."""

@@ -6,7 +6,7 @@ import hashlib
 import threading
 import traceback
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -196,8 +196,12 @@ def has_tracers(tree: Any) -> bool:
 
 
 def hash_of_tracers(tree: Any) -> jax.Array:
+    return hash_of(_tracers(tree))
+
+
+def hash_of(arrays: Iterable[Any]) -> jax.Array:
     """Of the values of those that hold numbers."""
-    numbers = [x for x in _tracers(tree) if not is_key(x)]
+    numbers = [x for x in arrays if not is_key(x)]
     flat = jnp.concatenate([jnp.zeros(0, np.float32), *(jnp.ravel(x).real.astype(np.float32) for x in numbers)])
     words = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(flat), np.uint32)
     return jnp.sum((words ^ (words >> 16)) * (2 * jnp.arange(len(words), dtype=np.uint32) + 1), dtype=np.uint32)

@@ -29,7 +29,8 @@ def failure(faults: Mapping[str, Array], place: str, *, can_omit: bool = False) 
     if sites := [repr(name) for name, shares in faults.items() if shares[2] > 0]:
         return ValueError(
             f"all weights are zero{place}: site {', '.join(sites)} has zero density (log-density -inf) for "
-            "every draw; check the data against its support, or use more draws or a better proposal"
+            "every draw; check the data against its support, and its parameters and covariates, or use more draws or "
+            "a better proposal"
         )
     return ValueError(f"the weights are NaN or all zero{place}")
 

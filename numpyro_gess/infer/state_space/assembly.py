@@ -33,13 +33,14 @@ class Joint(NamedTuple):
 
     ``origin`` is each particle's ancestor there (with paths). ``step_data`` names the step's observed sites and
     ``first_data`` those before the scan. ``series_like`` has the lasting static latents with an axis as long as
-    the scan, and says whether the scan runs over them.
+    the scan, and says whether the scan runs over them. ``overruns`` tells of a look-up past an array's end.
     """
 
     origin: Array | None
     step_data: dict[str, None]
     series_like: dict[str, Array]
     first_data: dict[str, None]
+    overruns: Array | None
 
 
 def outcome(
@@ -116,11 +117,12 @@ def outcome(
     sites = model.one_step.static_latents
     series_like = {n: jnp.asarray(n in model.scanned) for n in model.persistent if model.length in sites[n].shape}
     origin = None if previous is None or path_ancestors is None else previous.last_ancestors[path_ancestors[:, 0]]
+    overruns = previous and model.hazards.overruns(previous.kernel.particles.carry, model.length)
     return Outcome(
         replace(result, log_weights=unnormalised(result.log_weights + math.log(dynamics.n), result.log_evidence)),
         (collected.get("faults"), failures.site_faults(ending_terms)),
         alerts,
-        Joint(origin, dict.fromkeys(collected["data"]), series_like, dict.fromkeys(model.before.observed)),
+        Joint(origin, dict.fromkeys(collected["data"]), series_like, dict.fromkeys(model.before.observed), overruns),
     )
 
 

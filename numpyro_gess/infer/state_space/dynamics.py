@@ -12,7 +12,7 @@ import numpy as np
 
 from numpyro_gess._common import Array, warn
 from numpyro_gess.draws.counters import key_of
-from numpyro_gess.infer.model import clock, guide_checks, missing
+from numpyro_gess.infer.model import guide_checks, missing
 from numpyro_gess.infer.model.site_record import Program, Record, total
 from numpyro_gess.infer.model.split_scan import StateSpace, Stepped, take_apart
 from numpyro_gess.infer.model.weight_terms import weight_terms
@@ -83,8 +83,8 @@ class Dynamics:
         self.model = take_apart(model, model_key, n, statics.model if statics else proposed, step_shapes, parameters)
         self.proposed = frozenset({*proposed, *step_shapes})
         self._check()
-        if statics and self.model.reads_own_clock:
-            warn(clock.RESTARTS)
+        if statics:
+            self.model.hazards.warn()
         self.scorer = self.model.with_latents_given()
 
         self.statics = Statics(self.model.statics, proposed, jax.random.key_data(key))

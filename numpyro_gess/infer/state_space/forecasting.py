@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess._common import Array, warn
+from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import as_key
-from numpyro_gess.infer.model import clock
+from numpyro_gess.infer.model import resuming
 from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.model.split_scan import take_apart
 from numpyro_gess.infer.results import FilterResult
@@ -32,13 +32,21 @@ class Present(NamedTuple):
     log_weights: Array
 
 
+class Simulated(NamedTuple):
+    draws: dict[str, Array]
+    overruns: Array | None
+
+
 def forecast(simulator: Compiled, result: FilterResult, key: Array, args: tuple, kwargs: dict) -> dict[str, Array]:
     if not isinstance(result, FilterResult) or not hasattr(result.state, "present"):
         raise TypeError(f"forecast needs the result of a filter or of SMC2, got {type(result).__name__}")
     refuse_to_pool(result)
     has_runs = result.log_weights.ndim > 1
     present = jax.vmap(type(result.state).present)(result.state) if has_runs else result.state.present()
-    draws = simulator((as_key(key), present, result.log_evidence), args, kwargs, past=result.history.gess.shape[-1])
+    inputs, past = (as_key(key), present, result.log_evidence), result.history.gess.shape[-1]
+    with resuming.explaining_invalid_priors():
+        draws, overruns = simulator(inputs, args, kwargs, past=past)
+    resuming.refuse_overrun(overruns)
     for name, series in () if has_tracers(draws) else draws.items():
         for leaf in jax.tree.leaves(series):
             if np.isnan(leaf).any():
@@ -57,7 +65,7 @@ def simulate(
     args: tuple,
     kwargs: dict,
     past: int,
-) -> dict[str, Array]:
+) -> Simulated:
     (key, present, log_evidence), program = inputs, Program(model, args, kwargs, params)
     if log_evidence.ndim == 0:
         return _simulate_run(program, past, key, present)
@@ -67,12 +75,11 @@ def simulate(
     return jax.lax.map(lambda row: _simulate_run(program, past, *row), (jax.random.split(key, len(log_evidence)), runs))
 
 
-def _simulate_run(program: Program, past: int, key: Array, present: Present) -> dict[str, Array]:
+def _simulate_run(program: Program, past: int, key: Array, present: Present) -> Simulated:
     choose, shuffle, noise = jax.random.split(key, 3)
     n, statics = len(present.log_weights), present.statics
     model = take_apart(program, jax.random.split(statics.key_or(noise))[0], n, statics.model, draws_observations=True)
-    if model.reads_own_clock:
-        warn(clock.RESTARTS)
+    model.hazards.warn()
     # For any other horizon, such a latent no longer fits its site.
     if used := [name for name in model.scanned if model.length == past and past in statics.model[name].shape[1:]]:
         raise ValueError(f"forecast cannot renew {used}, drawn for all steps before the scan; draw in the step")
@@ -88,6 +95,5 @@ def _simulate_run(program: Program, past: int, key: Array, present: Present) -> 
         stepped = model.step(jax.random.fold_in(noise, t), t, carry, lineage)
         return stepped.carry, stepped.record.values
 
-    return jax.tree.map(
-        lambda leaf: jnp.swapaxes(leaf, 0, 1), jax.lax.scan(advance, start, jnp.arange(model.length))[1]
-    )
+    draws = jax.lax.scan(advance, start, jnp.arange(model.length))[1]
+    return Simulated(jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), draws), model.hazards.overruns(start, model.length))

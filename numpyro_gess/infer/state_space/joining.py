@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import AnyArray, Array, warn
+from numpyro_gess.infer.model.resuming import refuse_overrun
 from numpyro_gess.infer.results import FilterResult
 from numpyro_gess.infer.runtime.compiled import has_tracers, is_staging
 from numpyro_gess.infer.runtime.growing import appended
@@ -47,6 +48,7 @@ def joined(earlier: FilterResult, later: FilterResult, joint: Joint) -> FilterRe
 
 
 def _check(earlier: FilterResult, later: FilterResult, joint: Joint) -> None:
+    refuse_overrun(joint.overruns)
     for name in () if has_tracers((earlier.observed, later.observed)) else joint.first_data:
         if not np.array_equal(earlier.observed.get(name, ()), later.observed[name], equal_nan=True):
             raise ValueError(

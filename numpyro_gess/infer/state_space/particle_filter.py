@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 from numpyro_gess._common import Array
+from numpyro_gess.infer.model.resuming import explaining_invalid_priors
 from numpyro_gess.infer.results import FilterResult
 from numpyro_gess.infer.runtime import failures, memory, progress
 from numpyro_gess.infer.runtime.compiled import Compiled
@@ -117,7 +118,8 @@ class ParticleFilter(Sampler):
             raise ValueError(f"extend continues the result of ParticleFilter.run, but this is from {result.method}")
         if result.has_paths != self.keep_paths:
             raise ValueError(f"extend needs the result of a filter with keep_paths={self.keep_paths}")
-        return self._run(key, result, model_args, model_kwargs)
+        with explaining_invalid_priors():
+            return self._run(key, result, model_args, model_kwargs)
 
     def smooth(self, key: Array, /, *model_args: Any, **model_kwargs: Any) -> FilterResult:
         """Paths given all the data, by backward sampling in O(N T) time and memory (Dau and Chopin, 2023).

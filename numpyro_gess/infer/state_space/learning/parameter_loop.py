@@ -117,7 +117,8 @@ class Loop:
         )
 
     def to_the_end(self, key: Array, run: Run, tick: Callable[[Array], None]) -> Run:
-        length = self.model.length
+        length, types = self.model.length, jax.eval_shape(self.first, key)
+        run = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), run, types)  # a new gap makes counts floats
         rows = jax.tree.map(
             lambda x: jnp.concatenate([x, jnp.zeros((length - len(x), *x.shape[1:]), x.dtype)]), run.rows
         )

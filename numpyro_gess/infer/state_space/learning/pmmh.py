@@ -19,7 +19,7 @@ from numpyro_gess.infer.model.parameters import Parameters
 from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.model.traced import Traced, trace
 from numpyro_gess.infer.runtime import failures, memory
-from numpyro_gess.infer.runtime.compiled import has_tracers
+from numpyro_gess.infer.runtime.compiled import has_tracers, hash_of
 from numpyro_gess.infer.runtime.harness import check_counts
 from numpyro_gess.infer.state_space.learning.given_parameters import Filters
 from numpyro_gess.smc.adaptive_walk import Walk
@@ -41,6 +41,7 @@ class PMMHState(NamedTuple):
     mean_accept_prob: Array
     log_likelihood_sd: Array
     adapt_state: Walk
+    data_hash: Array
     rng_key: Array
 
 
@@ -165,7 +166,11 @@ class PMMH(MCMCKernel):
         propose_key, filter_key, coin_key, noise_key = jax.random.split(as_key(key), 4)
         walk = state.adapt_state
         position, correction = walk.propose(propose_key, state.i, state.position)
+        # A chain may go on with other data, under which its last estimate could never be beaten.
+        is_stale = (data_hash := hash_of(estimate.constants)) != state.data_hash
+        position = jnp.where(is_stale, state.position, position)
         energy, z, _ = estimate(filter_key, position)
+        state = state._replace(potential_energy=jnp.where(is_stale, np.inf, state.potential_energy))
         log_ratio = jnp.nan_to_num(state.potential_energy - energy + correction, nan=-np.inf)
         accept_prob = jnp.where(walk.refreshes(state.i), energy < np.inf, jnp.exp(jnp.minimum(log_ratio, 0)))
         accepts = jax.random.uniform(coin_key) < accept_prob
@@ -188,6 +193,7 @@ class PMMH(MCMCKernel):
             mean,
             noise,
             walk.after(state.i, position, log_ratio),
+            data_hash,
             rng_key,
         )
 
@@ -228,10 +234,8 @@ def _first_state(
 
     blank: Any = (*jax.tree.map(jnp.zeros_like, estimate.shapes), parameters.example)
     energy, z, faults, position = jax.lax.while_loop(goes_on, try_another, (jnp.zeros((), int), blank))[1]
-    zero = jnp.zeros(())
-    return PMMHState(
-        jnp.int32(0), z, position, energy, zero, zero, zero + np.nan, Walk.start(position, num_warmup), rng_key
-    ), faults
+    zero, walk, data_hash = jnp.zeros(()), Walk.start(position, num_warmup), hash_of(estimate.constants)
+    return PMMHState(jnp.int32(0), z, position, energy, zero, zero, zero + np.nan, walk, data_hash, rng_key), faults
 
 
 def _warn_of_noise(num_particles: int, sds: Any) -> None:

@@ -28,8 +28,10 @@ from numpyro_gess.infer.state_space.learning.parameter_loop import Loop, Run
 from numpyro_gess.infer.state_space.learning.smc2_result import SMC2State
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree
 from numpyro_gess.smc.resampling import Resampler, resolve_resampler
+from numpyro_gess.stats.rules import MOST_COLLAPSED
 
 _FEWEST_STATES, _MOST_AT_FIRST, _MOST_STATES = 64, 256, 8192
+_MOST_ON_A_HUNCH = 1024  # filters that still die or collapse with so many may well do so with any number
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,8 @@ class SMC2(Sampler):
         ``filtered_sd`` hold the moments of both, given the data up to each time, ``(T, ...)``.
     num_state_particles
         For each filter. With None the run starts again with more, up to 8,192, whenever the variance of the
-        log-likelihood exceeds 2.5; ``signals["num_state_particles"]`` tells the outcome. Needed under ``jit``.
+        log-likelihood exceeds 2.5, and up to 1,024 if the filters collapse. ``signals["num_state_particles"]`` tells
+        the outcome. Needed under ``jit``.
     criterion, state_criterion, resampler
         When to resample the parameters, when the states, and how: see :class:`Criterion`.
     num_moves
@@ -175,11 +178,14 @@ class SMC2(Sampler):
         return _power_of_two(np.clip(length, _FEWEST_STATES, _MOST_AT_FIRST)) if is_random else 1
 
     def _more_states(self, outcome: Outcome, states: int) -> int:
-        """Enough for a variance of about 1, which grows with the time. All filters may also have died for too few."""
+        """Enough for a variance of about 1, which grows with the time. Filters also die or collapse for too few."""
         run, length = outcome.result.state.run, outcome.result.history.gess.shape[-1]
         needs = np.where(run.tally.wants_more, run.tally.noise * np.minimum(length / np.asarray(run.time), 2), 0)
-        if np.isneginf(outcome.result.log_evidence).any() and 1 < states < 1024:
-            needs = np.asarray(8)
+        if 1 < states < _MOST_ON_A_HUNCH:
+            if np.isneginf(outcome.result.log_evidence).any():
+                needs = np.asarray(8)
+            elif not needs.any() and np.max(outcome.result.signals["collapsed_filters"]) > MOST_COLLAPSED:
+                needs = np.asarray(min(4, _MOST_ON_A_HUNCH / states))
         if not needs.any():
             return states
         return min(max(_power_of_two(states * min(needs.max(), 8)), _FEWEST_STATES), _MOST_STATES)
