@@ -335,11 +335,14 @@ def from_samples(
         if array.shape[: values.ndim] != values.shape:
             raise ValueError(f"{name!r} has shape {array.shape}, which must start with the weights' {values.shape}")
     weights: Any = Weights(values.copy())  # in the type of array that was given
+    error, families = error_of_mean_weight(weights.log), copies.families_of(arrays, values.shape)
+    if families is not None and not isinstance(error, jax.core.Tracer):
+        error = np.maximum(error, copies.error_of_mean_weight(np.asarray(weights.log), families))
     return Result(
         samples=arrays,
         log_weights=weights.log,
         log_evidence=weights.log_mean[..., 0][()],
-        log_evidence_se=error_of_mean_weight(weights.log),
+        log_evidence_se=error,
         dependence="independent",
-        families=copies.families_of(arrays, values.shape),
+        families=families,
     )

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 import xarray as xr
+from scipy import special
 
 _FEWEST_VALUES = 10
 
@@ -23,6 +25,16 @@ def families_of(samples: Mapping[str, Any], shape: tuple[int, ...]) -> np.ndarra
     )
     labels = labels_in(draws, dims)
     return None if labels is None else labels.values[..., None, :]
+
+
+def error_of_mean_weight(log_weights: np.ndarray, families: np.ndarray) -> np.ndarray:
+    """Relative to that mean, for each row, where copies count as one draw."""
+    n = log_weights.shape[-1]
+    terms, errors = special.softmax(log_weights, -1).reshape(-1, n) - 1 / n, []
+    for labels, row in zip(families.reshape(-1, n), terms, strict=True):
+        spread = 1 - np.sum((np.bincount(labels) / n) ** 2)
+        errors.append(math.sqrt(np.sum(np.bincount(labels, row) ** 2) / spread) if spread > 0 else math.nan)
+    return np.reshape(errors, log_weights.shape[:-1]).astype(log_weights.dtype)
 
 
 def labels_in(draws: xr.Dataset, dims: Sequence[Hashable], *, are_known: bool = False) -> xr.DataArray | None:
@@ -46,10 +58,15 @@ def labels_in(draws: xr.Dataset, dims: Sequence[Hashable], *, are_known: bool = 
     return xr.DataArray(labels.reshape(shape), dims=dims)
 
 
+def _are_long(numbers: np.ndarray) -> bool:
+    return bool(np.mean([not math.isclose(x, float(f"{x:.4g}"), rel_tol=2e-6) for x in numbers]) >= 0.5)
+
+
 def _looks_continuous(distinct: np.ndarray) -> bool:
-    """Enough values, which lie on no grid as counts and rounded numbers do."""
-    gaps = np.diff(distinct[np.isfinite(distinct)].astype(float))
+    """Values that lie on no grid, as counts and rounded numbers do. A few must also be too long to have been typed."""
+    values = distinct[np.isfinite(distinct)].astype(float)
+    gaps = np.diff(values)
     if gaps.size < _FEWEST_VALUES:
-        return False
+        return gaps.size > 1 and _are_long(values) and _are_long(gaps / gaps.min())
     steps = gaps / gaps.min()
     return bool(np.mean(abs(steps - steps.round()) > 0.05) > 0.5)

@@ -64,8 +64,14 @@ def weights(sample: WeightedSample) -> Iterator[Finding]:
     kish = float(array_gess(log_weights))
     if kish < (_FEW if sample.draws is None else _FEW / 2):  # with draws, each variable is judged for itself
         yield Finding(_by_size(kish), f"The weights are worth about {kish:.0f} draws.", cures)
-    elif math.isnan(k_hat) and not excuse and np.sum(log_weights == 0) < _TOO_FEW:
+    elif math.isnan(k_hat) and not excuse and _has_lone_peak(log_weights):
         yield Finding("doubtful", "The weights' tail could not be fitted.", cures)
+
+
+def _has_lone_peak(log_weights: np.ndarray) -> bool:
+    """Under a tail with k = 0.5, the largest weight would hold about 1 / (2 sqrt N) of the sum."""
+    is_heavy = float(array_gess(log_weights, "inv_max")) < max(2 * log_weights.size**0.5, _FEW)
+    return is_heavy and np.sum(log_weights == 0) < _TOO_FEW
 
 
 def dependence(sample: WeightedSample) -> Iterator[Finding]:
@@ -93,7 +99,7 @@ def variables(sample: WeightedSample) -> Iterator[Finding]:
     if chances.sum() > _TOLERATED_CHANCE and is_news:
         least = float(np.nanmin(ess))
         problem = f"{_rows(labels, ess < max(_FEW, 1.5 * least))} on few draws: ess_mean is as low as {least:.0f}."
-        is_worn = bool(sample.group("effective_draws"))
+        is_worn = bool(sample.group("effective_draws")) and not sample.signal("barred").size  # or smoothed already
         cure = ("SMC2 for static sites and smooth for paths, which resampling wears down",) if is_worn else ()
         yield Finding(_by_size(float(np.nanmax(ess))), problem, (*_cures(sample), *cure))
     # Among many rows some k-hat is high by chance. In a tail that matters, a few draws also make up the variance.
@@ -138,6 +144,16 @@ def steps(sample: WeightedSample) -> Iterator[Finding]:
         )
         # New states let a filter recover. Along a path of temperatures, what is lost stays lost.
         yield Finding("unreliable" if "temperature" in history else "doubtful", problem, _cures(sample))
+
+
+def lag(sample: WeightedSample) -> Iterator[Finding]:
+    ratios, errors = sample.signal("lag"), sample.signal("log_evidence_se")
+    if ratios.size and errors.size and np.median(ratios) > 2.2 and np.median(errors) > 0.2:
+        problem = (
+            "The data kept favouring the same few families of particles, as after a shift that the state follows only "
+            "slowly. The filter may lag behind it, and its errors are then far too small."
+        )
+        yield Finding("doubtful", problem, ("larger or heavier-tailed steps in the model", "far more particles"))
 
 
 def states(sample: WeightedSample) -> Iterator[Finding]:
@@ -227,4 +243,4 @@ def model(sample: WeightedSample) -> Iterator[Finding]:
         yield Finding("doubtful", problem, ("finding where it is NaN",)) if is_common else Finding("reliable", problem)
 
 
-RULES = (weights, dependence, model, several_runs, steps, states, moves, likelihood, evidence, variables)
+RULES = (weights, dependence, model, several_runs, steps, lag, states, moves, likelihood, evidence, variables)

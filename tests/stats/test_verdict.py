@@ -11,6 +11,7 @@ from numpyro.contrib.control_flow import scan
 from scipy import special, stats
 
 import numpyro_gess as ng
+from numpyro_gess.infer.model import rounding
 from tests.helpers import KEY, assert_mean
 from tests.infer import linear
 
@@ -72,6 +73,8 @@ def test_tied_weights_are_judged_by_their_distinct_values(copies):
         diagnosis = ng.diagnose(np.repeat(scale * NORMAL[:500], copies))
         assert diagnosis.verdict == verdict and diagnosis.pareto_k == ng.diagnose(scale * NORMAL[:500]).pareto_k
     assert ng.diagnose(np.log1p(np.arange(4000) % 5)).verdict == "reliable"
+    counts = np.random.default_rng(0).poisson(3, 4000)
+    assert [ng.diagnose(tilt * counts, log=True).verdict == "reliable" for tilt in (0.3, 1.0)] == [True, False]
 
 
 def test_copies_are_no_new_information_but_equal_counts_are():
@@ -80,7 +83,11 @@ def test_copies_are_no_new_information_but_equal_counts_are():
     copied = ng.summary(ng.from_samples(x, 0.3 * x), round_to="none").iloc[0]
     assert copied["mcse_mean"] == pytest.approx(alone["mcse_mean"], rel=0.02)
     assert copied["ess_mean"] == pytest.approx((copied["sd"] / copied["mcse_mean"]) ** 2)
-    for values in (NORMAL.round(1), (7 * NORMAL).round() / 3):
+    errors = [ng.from_samples(draws, 0.3 * draws).log_evidence_se for draws in (x, NORMAL[:200])]
+    assert errors[0] == pytest.approx(errors[1], rel=0.02)
+    assert "rests on few draws" in told(ng.from_samples(np.repeat(NORMAL[:5], 800), np.zeros(4000)))
+    doses = np.repeat([0.1, 0.35, 1.2, 30.0], 1000)
+    for values in (NORMAL.round(1), (7 * NORMAL).round() / 3, NORMAL.round() / 3, doses):
         assert ng.summary(ng.from_samples(values, 0 * values), round_to="none").iloc[0]["ess_mean"] == pytest.approx(
             4000
         )
@@ -140,6 +147,23 @@ def test_collapsed_paths_are_named():
     assert ng.summary(form, coords={"day": [3]}, round_to="none")["ess_mean"].item() == pytest.approx(ess.iloc[3])
 
 
+def test_a_filter_that_lags_behind_a_shift_is_not_trusted():
+    def model(y):
+        def step(x, y_t):
+            x = numpyro.sample("x", dist.Normal(x, 0.05))
+            numpyro.sample("y", dist.Normal(x), obs=y_t)
+            return x, None
+
+        scan(step, 0.0, y)
+
+    rng, sampler = np.random.default_rng(0), ng.ParticleFilter(model, num_particles=1000)
+    y = np.cumsum(0.05 * rng.normal(size=200)) + rng.normal(size=200)
+    for shift, verdicts in ((0, {"reliable"}), (2, {"doubtful", "unreliable"})):
+        results = [sampler.run(key, y + shift * (np.arange(200) >= 180)) for key in jax.random.split(KEY, 20)]
+        assert sum(ng.diagnose(result).verdict in verdicts for result in results) >= 18
+    assert any("may lag behind" in told(result.to_arviz()) for result in results[:4])
+
+
 def test_runs_that_died_count_as_zero_and_are_named():
     def model(y):
         scan(
@@ -170,6 +194,32 @@ def test_rounding_is_named_with_its_cure(count, is_flagged):
         assert ("enable_x64" in told(sampler.run(KEY, count + np.arange(3.0)))) == is_flagged
     with jax.enable_x64(True):
         assert "enable_x64" not in told(sampler.run(KEY, count + np.arange(3.0)))
+
+
+FAR, HALVES = np.full(30, 1.7e9), dist.Categorical(np.array([0.4, 0.6]))
+
+
+@pytest.mark.parametrize(
+    ("far", "near"),
+    [
+        (dist.MultivariateNormal(FAR, 900 * np.eye(30)), dist.MultivariateNormal(FAR / 1e6, 900 * np.eye(30))),
+        (dist.TruncatedNormal(FAR, 30, low=0), dist.TruncatedNormal(FAR / 1e6, 30, low=0)),
+        (
+            dist.MixtureSameFamily(HALVES, dist.Normal(FAR[:, None] + np.array([0, 500]), 30)),
+            dist.MixtureSameFamily(HALVES, dist.Normal(FAR[:, None] * np.array([0, 1]), np.array([1e-3, 1e6]))),
+        ),
+        (dist.StudentT(1e6, np.zeros(300)), dist.StudentT(30, np.zeros(300))),
+        (dist.NegativeBinomial2(np.full(30, 5.0), 1e6), dist.NegativeBinomial2(np.full(30, 5.0), 100)),
+        (dist.Poisson(np.full(900, 1e5)).to_event(1), dist.Poisson(np.full(900, 1e3)).to_event(1)),
+    ],
+    ids=["multivariate", "truncated", "mixture", "df", "concentration", "one event"],
+)
+def test_rounding_is_seen_inside_other_families(far, near):
+    def estimate(fn):
+        y = np.asarray(fn.mean).round() if not isinstance(fn, dist.MixtureSameFamily) else FAR
+        return rounding.squared_error(fn, y, np.ones(fn.batch_shape)) ** 0.5
+
+    assert estimate(far) > 0.8 and estimate(near) < 0.1
 
 
 def test_a_guide_that_leaves_out_support_reaches_the_verdict_also_under_jit():

@@ -134,6 +134,16 @@ def slow_level():
     return Case(settings, lambda label: last_level(jumped if label == "jump" else y, 1.0, 0.02, 1.0))
 
 
+def level_shift():
+    """Steps of 0.05 under noise of 1, and data that shift for the last tenth."""
+    rng = np.random.default_rng(413)
+    y = simulate(rng, 1.0, 0.05, 200) + rng.normal(size=200)
+    data = {f"shift of {shift}": y + shift * (np.arange(200) >= 180) for shift in (0, 1, 2)}
+    model = markov(drift(1.0, 0.05), lambda x: dist.Normal(x, 1.0))
+    settings = {label: filtered(model, series, 3000) for label, series in data.items()}
+    return Case(settings, lambda label: last_level(data[label], 1.0, 0.05, 1.0))
+
+
 def regimes():
     """Two hidden regimes: whole paths of a chain that switches often, and the end of one that hardly ever should."""
     y = np.random.default_rng(405).normal(0.8 * (np.arange(400) // 45 % 2), 1.0)
@@ -267,6 +277,7 @@ PROBLEMS = problems(
     tracking,
     long_volatility,
     slow_level,
+    level_shift,
     regimes,
     count_paths,
     static_offset,

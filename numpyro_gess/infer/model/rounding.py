@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,23 +12,50 @@ import numpyro.distributions as dist
 from numpyro_gess._common import Array
 from numpyro_gess.infer.model.distributions import innermost, of_entries
 
+_SHAPES = ("df", "concentration", "concentration0", "concentration1")
+
 
 def squared_error(fn: dist.Distribution, value: Any, log_prob: Array) -> Array:
-    """The sum over entries of (eps * size)^2, where size is that of the largest terms that cancel in the density.
+    """The sum over entries of (eps * size)^2, where size is that of the largest terms that cancel in the density."""
+    magnitude = jnp.abs(jnp.asarray(value, float))
+    errors = jnp.finfo(magnitude.dtype).eps / 2 * _size(innermost(fn), magnitude)
+    squares = jnp.where(jnp.isfinite(errors) & ~jnp.isnan(magnitude), errors, 0) ** 2
+    squares = squares.sum(tuple(range(-min(fn.event_dim, squares.ndim), 0)))
+    return jnp.sum(jnp.where(log_prob != 0, squares, 0))  # neither masked nor missing
 
-    For a count n these are n log n. For a location and a scale, the value is rounded before the two are subtracted.
-    """
-    base, magnitude = innermost(fn), jnp.abs(jnp.asarray(value, float))
+
+def _size(fn: dist.Distribution, magnitude: Array) -> Array:
+    """For a count or a shape parameter n the terms are n log n. A value is rounded before a location is taken off."""
+    sizes = [jnp.zeros_like(magnitude)]
     if of_entries(fn).is_discrete:
-        count = jnp.maximum(magnitude, jnp.max(jnp.asarray(getattr(base, "total_count", 0))))
-        size = count * jnp.log1p(count)
-    elif base.event_dim == 0 and {"loc", "scale"} <= base.arg_constraints.keys() and not hasattr(base, "transforms"):
-        size = magnitude / base.scale / 2
-    else:
-        size = jnp.zeros_like(magnitude)
-    size = size.max(tuple(range(-fn.event_dim, 0)), initial=0) if size.ndim >= fn.event_dim else size
-    counts = (log_prob != 0) & jnp.isfinite(size)  # neither masked nor missing
-    return jnp.sum(jnp.where(counts, jnp.finfo(magnitude.dtype).eps / 2 * size, 0) ** 2)
+        total = jnp.max(jnp.asarray(getattr(fn, "total_count", 0))) / math.prod(fn.event_shape) ** 0.5
+        sizes.append(_log_factorial(jnp.maximum(magnitude, total)))
+    is_numpyros = type(fn).__module__.startswith("numpyro.distributions.")  # others' attributes may have any shape
+    if is_numpyros and (fn.event_dim == 0 or isinstance(fn, dist.Dirichlet | dist.DirichletMultinomial)):
+        sizes += [_log_factorial(getattr(fn, name)) for name in _SHAPES if name in fn.arg_constraints]
+    if (scale := _scale(fn)) is not None:  # a mixture's narrow component at 0 does no harm to a value far away
+        sizes.append((jnp.minimum(magnitude, 2 * jnp.abs(fn.loc)) if is_numpyros else magnitude) / scale / 2)
+    elif isinstance(fn, dist.MixtureSameFamily):
+        axis = -1 - fn.event_dim
+        sizes.append(_size(innermost(fn.component_distribution), jnp.expand_dims(magnitude, axis)).max(axis))
+    elif isinstance(fn, dist.MixtureGeneral):
+        sizes += [_size(innermost(part), magnitude) for part in fn.component_distributions]
+    elif is_numpyros and hasattr(fn, "base_dist") and not hasattr(fn, "transforms") and fn.event_dim == 0:
+        sizes.append(_size(innermost(fn.base_dist), magnitude))  # truncated, censored or inflated
+    return functools.reduce(jnp.maximum, sizes)
+
+
+def _log_factorial(n: Array) -> Array:
+    return n * jnp.log1p(n)
+
+
+def _scale(fn: dist.Distribution) -> Array | None:
+    if isinstance(fn, dist.MultivariateNormal | dist.MultivariateStudentT):
+        return jnp.diagonal(fn.scale_tril, axis1=-2, axis2=-1)
+    if isinstance(fn, dist.LowRankMultivariateNormal):
+        return jnp.sqrt(fn.cov_diag)
+    is_plain = fn.event_dim == 0 and not hasattr(fn, "transforms")
+    return fn.scale if is_plain and {"loc", "scale"} <= fn.arg_constraints.keys() else None
 
 
 def at_heaviest(squared_errors: Array, log_weights: Array) -> Array:

@@ -24,8 +24,11 @@ from numpyro_gess.infer.state_space.time_loop import Ancestry, FilterState, Last
 from numpyro_gess.measures.weights import namespace
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import CriterionLike
-from numpyro_gess.smc.genealogy import Epoch, Genealogy, effective_families, log_evidence_variance
+from numpyro_gess.smc.genealogy import Epoch, Genealogy, effective_families, log_evidence_variance, variance_term
 from numpyro_gess.smc.kernel import take
+
+# The evidence's error by the genealogy, over what it would be if each step favoured other particles than the last.
+LAG = "lag"
 
 
 class Joint(NamedTuple):
@@ -98,9 +101,11 @@ def outcome(
     result = with_errors(result, weights, genealogy, ancestry.epoch, variance - terms[-1], resampling_noise)
     alerts = {**dynamics.alerts, **collected["alerts"]}
     outside = total(of_first_particle(model.before.rounding)) + total(of_first_particle(after.rounding))
+    by_chance = variance - terms[-1] + variance_term(weights) + resampling_noise * genealogy.resamplings / dynamics.n
     signals = {
         "narrow_support": failures.any_applies(alerts),
         "rounding_error": jnp.sqrt(collected["rounding"].sum() + outside),
+        LAG: result.log_evidence_se / jnp.sqrt(jax.lax.stop_gradient(by_chance) + 1e-8),
     }
     increment = collected["history"].log_evidence_increment[-1]
     result = replace(

@@ -14,7 +14,7 @@ from numpyro_gess.infer.model.resuming import refuse_overrun
 from numpyro_gess.infer.results import FilterResult
 from numpyro_gess.infer.runtime.compiled import has_tracers, is_staging
 from numpyro_gess.infer.runtime.growing import appended
-from numpyro_gess.infer.state_space.assembly import Joint, by_site
+from numpyro_gess.infer.state_space.assembly import LAG, Joint, by_site
 from numpyro_gess.smc.genealogy import effective_families
 
 
@@ -33,13 +33,14 @@ def joined(earlier: FilterResult, later: FilterResult, joint: Joint) -> FilterRe
     # The sites after the scan now come after the new steps, so their weight leaves the old last step.
     if is_traced or not np.array_equal(increments[..., -1:], own):
         history = replace(history, log_evidence_increment=xp.concatenate([increments[..., :-1], own], -1))
-    fields = {
+    fields: dict[str, Any] = {
         "observed": {name: join(earlier.observed[name], later.observed[name], 0) for name in joint.step_data},
         "history": join(history, later.history),
         "filtered_mean": join(earlier.filtered_mean, later.filtered_mean),
         "filtered_sd": join(earlier.filtered_sd, later.filtered_sd),
         "signals": {name: _together(xp, x, earlier.signals.get(name, 0)) for name, x in later.signals.items()},
     }
+    fields["signals"][LAG] = later.signals[LAG]  # it covers the earlier steps already
     if earlier.state.variance is None:  # a result of 0.1.0 has no variance to carry on, only its history's error
         fields["log_evidence_se"] = _together(xp, later.log_evidence_se, earlier.log_evidence_se)
     fields = fields if is_traced else jax.device_put(fields)
