@@ -56,28 +56,29 @@ def collisions(index: Array) -> Array:
     return 1 / effective_families(index, jnp.full(len(index), 1 / len(index)))
 
 
-def effective_draws(paths: Array, collisions: Array, switched: Array) -> Array:
+def effective_draws(paths: Array, collisions: Array) -> Array:
     """For ``paths`` of shape ``(N, T, ...)``, how many independent values each time holds.
 
     Two paths that meet at one time stay alike at others, by the square of the state's correlation between the two.
-    ``switched`` is the share of paths that left their own ancestor on the way back from each time.
+    Meetings add up only by the share of the state that each step renews, as the paths were close before they met.
     """
     some = paths[:_PATHS_FOR_CORRELATIONS]
     centred = jnp.swapaxes(some - some.mean(0), 0, 1)
     variance, covariance = jnp.mean(centred**2, 1), jnp.mean(centred[1:] * centred[:-1], 1)
     links = jnp.minimum(jnp.nan_to_num(covariance**2 / (variance[1:] * variance[:-1])), 1)
     shared = collisions - 1 / len(paths)
-    lasting = shared[1:] * (1 - switched[1:]) ** 2
 
     def felt(meetings: Array, reverse: bool) -> Array:
-        def pass_on(so_far: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-            return (so_far := step[0] * (so_far + step[1])), so_far
+        def pass_on(so_far: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+            (summed, strongest), (link, meeting) = so_far, step
+            so_far = link * (summed + (1 - link) * meeting), link * jnp.maximum(strongest, meeting)
+            return so_far, jnp.maximum(*so_far)
 
         zero = jnp.zeros_like(variance[:1])
-        sums = jax.lax.scan(pass_on, zero[0], (links, meetings), reverse=reverse)[1]
+        sums = jax.lax.scan(pass_on, (zero[0], zero[0]), (links, meetings), reverse=reverse)[1]
         return jnp.concatenate([sums, zero] if reverse else [zero, sums])
 
-    elsewhere = felt(jnp.maximum(shared[:-1] - lasting, 0), False) + felt(shared[1:] - lasting, True)
+    elsewhere = felt(shared[:-1], False) + felt(shared[1:], True)
     return jnp.maximum(1 / (collisions + elsewhere.T).T, 1)
 
 

@@ -31,8 +31,7 @@ _FEWEST_DRAWS = 100
 class Paths(NamedTuple):
     """``values`` and ``outputs`` are ``(N, T, ...)``; ``carry`` is the last one, and ``lineage`` the first ancestor.
 
-    By step: the chance that two paths share a particle, and the shares of paths that switched ancestor and of
-    candidates that were ``barred``.
+    By step: the chance that two paths share a particle, and the share of candidates that were ``barred``.
     """
 
     values: dict[str, Array]
@@ -41,7 +40,6 @@ class Paths(NamedTuple):
     lineage: Array
     last_index: Array
     collisions: Array
-    switched: Array
     barred: Array
 
 
@@ -73,7 +71,7 @@ def backward_paths(key: Array, steps_key: Array, dynamics: Dynamics, populations
         parent, *kept = jax.tree.map(
             lambda leaf: jax.lax.select_n(jnp.broadcast_to(pick, leaf.shape[:0:-1]).T, *leaf), outcomes
         )
-        return parent, (kept, (backward.collisions(index), jnp.mean(pick > 0), 1 - is_open[1:].mean()))
+        return parent, (kept, (backward.collisions(index), 1 - is_open[1:].mean()))
 
     last_index = backward.last_indices(key, at(-1).weights)
     index, (later, counts) = jax.lax.scan(step_back, last_index, jnp.arange(1, model.length), reverse=True)
@@ -85,7 +83,7 @@ def backward_paths(key: Array, steps_key: Array, dynamics: Dynamics, populations
         jax.tree.map(lambda leaf: take(leaf, last_index), at(-1).carry),
         take(at(0).lineage, index),
         last_index,
-        *map(jnp.append, jnp.array([backward.collisions(index), 0, 0]), counts),
+        *map(jnp.append, jnp.array([backward.collisions(index), 0]), counts),
     )
 
 
@@ -100,7 +98,7 @@ def _like_the_first(tree: Any, shape: tuple[int, ...]) -> Array:
 
 def described(result: FilterResult, paths: Paths) -> FilterResult:
     """With what the errors and the verdict need to know of the paths."""
-    counts = jax.tree.map(lambda x: backward.effective_draws(x, paths.collisions, paths.switched), paths.values)
+    counts = jax.tree.map(lambda x: backward.effective_draws(x, paths.collisions), paths.values)
     return replace(
         result,
         method=METHOD,
