@@ -23,6 +23,15 @@ def model(y):
     return scan(step, START, y)
 
 
+def slow_level(y):
+    def creep(x, y_t):
+        x = numpyro.sample("x", dist.Normal(x, 0.05))
+        numpyro.sample("y", dist.Normal(x), obs=y_t)
+        return x, None
+
+    scan(creep, 0.0, y)
+
+
 def guide(y):
     def propose(x, y_t):
         gain = STATE_SD**2 / (STATE_SD**2 + NOISE_SD**2)

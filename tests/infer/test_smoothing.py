@@ -127,15 +127,7 @@ def test_forecasts_match_the_kalman_predictive():
 
 @pytest.mark.compiles
 def test_the_errors_of_a_slow_state_are_near_its_scatter():
-    def model(y):
-        def step(x, y_t):
-            x = numpyro.sample("x", dist.Normal(x, 0.05))
-            numpyro.sample("y", dist.Normal(x), obs=y_t)
-            return x, None
-
-        scan(step, 0.0, y)
-
-    y, sampler = np.random.default_rng(5).normal(size=100), ng.ParticleFilter(model, num_particles=1000)
+    y, sampler = np.random.default_rng(5).normal(size=100), ng.ParticleFilter(linear.slow_level, num_particles=1000)
     mean = exact.kalman(y, 1.0, 0.05**2, 1.0, 1.0, 0.05**2)[1][:, 0]
     tables = [ng.summary(sampler.smooth(key, y), round_to="none") for key in jax.random.split(KEY, 30)]
     scores = np.array([(table["mean"] - mean) / table["mcse_mean"] for table in tables])

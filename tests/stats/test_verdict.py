@@ -148,15 +148,7 @@ def test_collapsed_paths_are_named():
 
 
 def test_a_filter_that_lags_behind_a_shift_is_not_trusted():
-    def model(y):
-        def step(x, y_t):
-            x = numpyro.sample("x", dist.Normal(x, 0.05))
-            numpyro.sample("y", dist.Normal(x), obs=y_t)
-            return x, None
-
-        scan(step, 0.0, y)
-
-    rng, sampler = np.random.default_rng(0), ng.ParticleFilter(model, num_particles=1000)
+    rng, sampler = np.random.default_rng(0), ng.ParticleFilter(linear.slow_level, num_particles=1000)
     y = np.cumsum(0.05 * rng.normal(size=200)) + rng.normal(size=200)
     for shift, verdicts in ((0, {"reliable"}), (2, {"doubtful", "unreliable"})):
         results = [sampler.run(key, y + shift * (np.arange(200) >= 180)) for key in jax.random.split(KEY, 20)]
