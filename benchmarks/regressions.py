@@ -26,14 +26,18 @@ def model(x, y, prior_sd):
 
 
 def exact_log_evidence(x, y, prior_sd):
-    """Given sigma, y is Gaussian along the singular vectors of x. The rest is a sum over log sigma."""
+    return special.logsumexp(log_joint_on_a_grid(x, y, prior_sd)[1])
+
+
+def log_joint_on_a_grid(x, y, prior_sd):
+    """Values of log sigma, and their log-mass with y. Given sigma, y is Gaussian along x's singular vectors."""
     left, singular, _ = np.linalg.svd(x, full_matrices=False)
     along, log_sigma = left.T @ y, np.linspace(-25, 20, 90_001)
     noise, across = np.exp(2 * log_sigma), np.sum((y - left @ along) ** 2) * (len(y) > len(along))
     log_density = stats.norm.logpdf(along, scale=np.sqrt((prior_sd * singular) ** 2 + noise[:, None])).sum(1)
     log_density -= ((len(y) - len(along)) * np.log(2 * np.pi * noise) + across / noise) / 2
     log_density += stats.halfnorm.logpdf(np.exp(log_sigma), scale=prior_sd) + log_sigma
-    return special.logsumexp(log_density) + np.log(log_sigma[1] - log_sigma[0])
+    return log_sigma, log_density + np.log(log_sigma[1] - log_sigma[0])
 
 
 def run(options, seed=0):

@@ -37,6 +37,14 @@ def test_vague_regressions_by_default(rows, columns):
         )
 
 
+def test_the_neck_of_a_funnel_is_reached():
+    data = (*regressions.simulate(20, 30, seed=1), 1.0)
+    log_sigma, log_mass = regressions.log_joint_on_a_grid(*data)
+    neck = np.exp(np.interp(0.03, np.cumsum(special.softmax(log_mass)), log_sigma))
+    result = ng.TemperedSMC(regressions.model, num_particles=2000, num_runs=10).run(KEY, *data)
+    assert np.sum(result.samples["sigma"].min(1) < neck) >= 9
+
+
 def test_a_hundred_dimensions():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(200, 100)) + 0.5 * rng.normal(size=(200, 1))
