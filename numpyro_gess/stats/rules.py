@@ -22,6 +22,7 @@ Verdict = Literal["reliable", "doubtful", "unreliable"]
 _TOO_FEW, _FEW = 10, 100
 _TOLERATED_MISS, _TOLERATED_CHANCE = 0.3, 0.1  # of a mean, in sds; and that any mean misses by so much
 _ENOUGH_ANCESTORS, _MOST_ROWS_NAMED = 50, 6
+_MOST_LAG = 2.2
 MOST_COLLAPSED = 0.05  # of the filters of SMC2
 _ANY_PROPOSAL = ("a proposal with heavier tails or a closer fit",)
 _MORE_MOVES = ("a larger num_moves", "starting from a guide", "a parametrisation without funnels")
@@ -147,8 +148,11 @@ def steps(sample: WeightedSample) -> Iterator[Finding]:
 
 
 def lag(sample: WeightedSample) -> Iterator[Finding]:
-    ratios, errors = sample.signal("lag"), sample.signal("log_evidence_se")
-    if ratios.size and errors.size and np.median(ratios) > 2.2 and np.median(errors) > 0.2:
+    def typical(name: str) -> float:
+        return float(np.median(values)) if (values := sample.signal(name)).size else math.nan
+
+    overall = typical("lag") > _MOST_LAG and typical("log_evidence_se") > 0.2
+    if overall or (typical("recent_lag") > _MOST_LAG and typical("recent_families") < _ENOUGH_ANCESTORS):
         problem = (
             "The data kept favouring the same few families of particles, as after a shift that the state follows only "
             "slowly. The filter may lag behind it, and its errors are then far too small."

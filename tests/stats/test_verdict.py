@@ -156,6 +156,13 @@ def test_a_filter_that_lags_behind_a_shift_is_not_trusted():
     assert any("may lag behind" in told(result.to_arviz()) for result in results[:4])
 
 
+def test_a_long_series_does_not_hide_a_shift_at_its_end():
+    rng, sampler = np.random.default_rng(1), ng.ParticleFilter(linear.slow_level, num_particles=1000)
+    y = np.cumsum(0.05 * rng.normal(size=1000)) + rng.normal(size=1000) + 3 * (np.arange(1000) >= 992)
+    results = [sampler.extend(sampler.run(key, y[:-2]), KEY, y[-2:]) for key in jax.random.split(KEY, 20)]
+    assert sum(result.signals["lag"] < 2.2 and "may lag behind" in told(result) for result in results) >= 10
+
+
 def test_runs_that_died_count_as_zero_and_are_named():
     def model(y):
         scan(

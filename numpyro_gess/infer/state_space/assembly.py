@@ -27,8 +27,8 @@ from numpyro_gess.smc.criterion import CriterionLike
 from numpyro_gess.smc.genealogy import Epoch, Genealogy, effective_families, log_evidence_variance, variance_term
 from numpyro_gess.smc.kernel import take
 
-# The evidence's error by the genealogy, over what it would be if each step favoured other particles than the last.
-LAG = "lag"
+LAG_SIGNALS = ("lag", "recent_lag", "recent_families")
+_RECENT, _ROW_OF_RECENT = 4, 2  # resamplings back, and where ``families`` has those ancestors
 
 
 class Joint(NamedTuple):
@@ -101,11 +101,11 @@ def outcome(
     result = with_errors(result, weights, genealogy, ancestry.epoch, variance - terms[-1], resampling_noise)
     alerts = {**dynamics.alerts, **collected["alerts"]}
     outside = total(of_first_particle(model.before.rounding)) + total(of_first_particle(after.rounding))
-    by_chance = variance - terms[-1] + variance_term(weights) + resampling_noise * genealogy.resamplings / dynamics.n
+    by_chance = variance - terms[-1] + resampling_noise * genealogy.resamplings / dynamics.n
     signals = {
         "narrow_support": failures.any_applies(alerts),
         "rounding_error": jnp.sqrt(collected["rounding"].sum() + outside),
-        LAG: result.log_evidence_se / jnp.sqrt(jax.lax.stop_gradient(by_chance) + 1e-8),
+        **_lags(result, *jax.lax.stop_gradient((weights, by_chance)), genealogy.resamplings),
     }
     increment = collected["history"].log_evidence_increment[-1]
     result = replace(
@@ -152,6 +152,18 @@ def with_errors(
     variance = log_evidence_variance(weights, genealogy, epoch, single, noise)
     families = jnp.vstack([genealogy.families(), epoch.founders_now(genealogy)])
     return replace(result, families=families, log_evidence_se=jnp.sqrt(jax.lax.stop_gradient(variance)))
+
+
+def _lags(result: FilterResult, weights: Array, by_chance: Array, resamplings: Array) -> dict[str, Array]:
+    """The evidence's error by the genealogy, over what it would be if each step favoured other particles than the last.
+
+    The same for the last few resamplings, where a long series would hide it, and the families that those have left.
+    """
+    assert result.families is not None
+    families, now = effective_families(result.families[_ROW_OF_RECENT], weights), variance_term(weights) + 1e-8
+    recent = jnp.maximum(1 / families - 1 / len(weights), 0) / (now + by_chance / jnp.maximum(resamplings / _RECENT, 1))
+    values = result.log_evidence_se / jnp.sqrt(by_chance + now), jnp.sqrt(recent), families
+    return dict(zip(LAG_SIGNALS, values, strict=True))
 
 
 def effective_draws(result: FilterResult, statics: Iterable[str], path_ancestors: Array | None) -> dict[str, Any]:

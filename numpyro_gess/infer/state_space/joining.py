@@ -14,7 +14,7 @@ from numpyro_gess.infer.model.resuming import refuse_overrun
 from numpyro_gess.infer.results import FilterResult
 from numpyro_gess.infer.runtime.compiled import has_tracers, is_staging
 from numpyro_gess.infer.runtime.growing import appended
-from numpyro_gess.infer.state_space.assembly import LAG, Joint, by_site
+from numpyro_gess.infer.state_space.assembly import LAG_SIGNALS, Joint, by_site
 from numpyro_gess.smc.genealogy import effective_families
 
 
@@ -40,7 +40,7 @@ def joined(earlier: FilterResult, later: FilterResult, joint: Joint) -> FilterRe
         "filtered_sd": join(earlier.filtered_sd, later.filtered_sd),
         "signals": {name: _together(xp, x, earlier.signals.get(name, 0)) for name, x in later.signals.items()},
     }
-    fields["signals"][LAG] = later.signals[LAG]  # it covers the earlier steps already
+    fields["signals"] |= {name: later.signals[name] for name in LAG_SIGNALS}  # they cover the earlier steps already
     if earlier.state.variance is None:  # a result of 0.1.0 has no variance to carry on, only its history's error
         fields["log_evidence_se"] = _together(xp, later.log_evidence_se, earlier.log_evidence_se)
     fields = fields if is_traced else jax.device_put(fields)
