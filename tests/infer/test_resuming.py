@@ -35,6 +35,45 @@ def test_a_clock_that_would_start_again_gets_a_warning_and_an_index_does_not(xp)
         sampler.forecast(result, KEY, y, 2)
 
 
+def season(times):
+    return jnp.sin(2 * jnp.pi * times / 3)
+
+
+def pushed_by(series, looks_up=False):
+    def model(y, month):
+        push = series(numpyro.sample("size", dist.Normal()), jnp.arange(len(y)), jnp.asarray(month))
+        xs = jnp.arange(len(y)) if looks_up else push, y
+        scan(lambda x, now: linear.step(x + (push[now[0]] if looks_up else now[0]), now[1]), 0.0, xs)
+
+    return model
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        pushed_by(lambda size, t, _: size * season(t)),
+        pushed_by(lambda size, t, _: PUSH[t % 2]),
+        pushed_by(lambda size, t, _: size * season(t), looks_up=True),
+        pushed_by(lambda size, t, _: size * jnp.arange(len(t) + 1)[1:]),
+    ],
+    ids=["times a latent", "from a table", "looked up", "sliced"],
+)
+def test_a_series_made_from_the_clock_before_the_scan_gets_the_warning(model):
+    sampler, result = after_a_run(model, Y, np.array([2, 0, 1]))
+    with pytest.warns(UserWarning, match="starts at 0 again"):
+        sampler.forecast(result, KEY, GAPS, np.array([2, 0, 1]))
+
+
+@pytest.mark.parametrize("horizon", [1, 3])
+def test_a_range_that_is_no_clock_gets_none(horizon):
+    def series(size, t, month):
+        table, waves = size * season(jnp.arange(3)), season(month[:, None] * jnp.arange(1, 4)).sum(1)
+        return table[month] + jax.nn.one_hot(month, 3) @ table + waves + month[t]
+
+    sampler, result = after_a_run(pushed_by(series), Y, month := np.array([2, 0, 1]))
+    assert sampler.forecast(result, KEY, GAPS[:horizon], month[:horizon])["y"].shape == (10, horizon)
+
+
 def counting(look_up, start=0):
     def model(y, push):
         def step(t, y_t):

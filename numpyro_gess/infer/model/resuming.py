@@ -72,23 +72,43 @@ def explaining_invalid_priors() -> Iterator[None]:
 
 
 def _reads_own_clock(prefix: Traced, step: Traced, length: int) -> bool:
-    """A look-up does not count, as it reads the new data."""
-    constants = zip(prefix.jaxpr.constvars, prefix.constants, strict=True)
-    counting = {id(var) for var, value in constants if _is_numpy_arange(value, length)}
-    given = {id(var) for var in (*prefix.jaxpr.constvars, *prefix.jaxpr.invars)} - counting
-    for equation in prefix.jaxpr.eqns:
-        sources = set(map(id, equation.invars))
-        if sources & given:
-            given.update(map(id, equation.outvars))
-        elif sources & counting or equation.primitive.name == "iota":
-            counting.update(map(id, equation.outvars))
-    times = {id(now) for series, now in _handed_over(prefix.outputs.xs, step.inputs[_X]) if id(series) in counting}
+    """A look-up by the bare time does not count, as it reads the new data."""
+    bare, computed = _clocks(prefix, length)
+    pairs = list(_handed_over(prefix.outputs.xs, step.inputs[_X]))
+    felt = step.reached_from([now for series, now in pairs if id(series) in computed])
+    if any(id(var) in felt for var in jax.tree.leaves((step.outputs.record, step.outputs.carry))):
+        return True
+    times = {id(now) for series, now in pairs if id(series) in bare}
+    constants = _handed_over(prefix.outputs.constants, step.jaxpr.constvars)
+    tables = {id(now) for series, now in constants if id(series) in computed}
     for equation in step.jaxpr.eqns:
-        if times & set(map(id, equation.invars)) and equation.primitive.name not in _LOOKUPS:
-            if equation.primitive.name not in _INDEXING:
+        if times & set(map(id, equation.invars)):
+            if equation.primitive.name in _INDEXING:
+                times.update(map(id, equation.outvars))
+            elif equation.primitive.name not in _LOOKUPS or id(equation.invars[0]) in tables:
                 return True
-            times.update(map(id, equation.outvars))
     return False
+
+
+def _clocks(prefix: Traced, length: int) -> tuple[set[int], set[int]]:
+    """The series that count the steps, and those that are computed from such a count."""
+    constants = zip(prefix.jaxpr.constvars, prefix.constants, strict=True)
+    bare = {id(var) for var, value in constants if _is_numpy_arange(value, length)}
+    computed: set[int] = set()
+    ranges: set[int] = set()
+    for equation in prefix.jaxpr.eqns:
+        name, operands = equation.primitive.name, list(map(id, equation.invars))
+        # A table of seasons or a vector of coefficients may be as long as the scan by chance.
+        sources = set(operands[1:] if name in _LOOKUPS else operands[:1] if name == "dot_general" else operands)
+        series = {id(var) for var in equation.outvars if var.aval.shape[:1] == (length,)}
+        if (name == "iota" and equation.outvars[0].aval.ndim == 1) or (name == "slice" and sources & ranges):
+            ranges.add(id(equation.outvars[0]))
+            bare |= series
+        elif sources & computed or (sources & bare and name not in (*_INDEXING, *_LOOKUPS, "sub")):
+            computed |= series
+        elif sources & bare and name not in _LOOKUPS:
+            bare |= series
+    return bare, computed
 
 
 def _is_numpy_arange(value: Any, length: int) -> bool:
