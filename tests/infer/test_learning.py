@@ -15,7 +15,7 @@ from numpyro.infer import MCMC
 
 import numpyro_gess as ng
 from benchmarks.problems.tuning import learning
-from numpyro_gess.infer.state_space.learning.appending import Arguments
+from numpyro_gess.infer.state_space.learning.appending import Arguments, appended
 from tests.helpers import KEY, assert_mean
 
 Y = learning.level_data(60, gaps=[0, 7, 8, 39])
@@ -77,6 +77,24 @@ def test_arguments_are_appended_along_time():
     assert year.followed_by(year).args[1] == 12
     with pytest.raises(ValueError, match=r"kwargs\['scale'\]: it differs"):
         Arguments((), {"scale": 1.0}, 4).followed_by(Arguments((), {"scale": 2.0}, 3))
+    table = np.array([3.0, 1.0])
+    first, last = Arguments((np.arange(2), table), {}, 2), Arguments((np.arange(3), table), {}, 3)
+    assert first.followed_by(first).followed_by(last).args[1].tolist() == [3, 1]
+    with pytest.raises(ValueError, match="passed as before: 2 by position"):
+        first.followed_by(Arguments((np.arange(2),), {"table": table}, 2))
+
+
+def test_chunks_of_equal_length_add_the_length_and_keep_a_period():
+    def probe(given):
+        y, period, length, calibration = given.args
+        return np.append(np.sum(calibration), y[:length] * np.cos(np.arange(length) / period))
+
+    def chunk(y, calibration=0.0):
+        return Arguments((np.array(y), 2, 2, calibration), {}, 2)
+
+    assert appended(chunk([1, 2]), chunk([3, 4]), probe).args[1:3] == (2, 4)
+    with pytest.raises(ValueError, match=r"earlier steps change.*args\[3\], which did not change"):
+        appended(chunk([1, 2], np.ones(2)), chunk([3, 4], np.ones(2)), probe)
 
 
 def after(prefix):

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +16,7 @@ import pandas as pd
 from numpyro_gess.infer.model.arguments import Fingerprint
 
 _ARRAYS = (np.ndarray, jax.Array, pd.Series, pd.DataFrame)
+_INTEGERS = (int, np.integer)
 
 
 @jax.tree_util.register_static
@@ -30,11 +33,28 @@ class Arguments:
         """With a copy of each array, since a caller may refill its buffer with the next data."""
         return cls(_copied(args), _copied(kwargs), length)
 
-    def followed_by(self, new: Arguments) -> Arguments:
+    def repeated_in(self, new: Arguments) -> dict[str, Any]:
+        """The arguments that may be meant for each step or once for all: the same in both, and of the scan's length."""
+        olds, news = (dict(_leaves(x.args, "args")) | dict(_leaves(x.kwargs, "kwargs")) for x in (self, new))
+        return {
+            path: old
+            for path, old in olds.items()
+            if self.length == new.length
+            and self.length in (old.shape if isinstance(old, _ARRAYS) else [old] if isinstance(old, _INTEGERS) else [])
+            and Fingerprint(old) == Fingerprint(news.get(path))
+        }
+
+    def followed_by(self, new: Arguments, length_at: str | None = None) -> Arguments:
         """Arrays are joined along the axis that is as long as the scan, and that length itself is added.
 
-        An integer that stays the same is kept, since it may be a period that happens to equal the length.
+        An integer that stays the same is kept, since it may be a period that happens to equal the length, unless
+        ``length_at`` names it.
         """
+        if (len(self.args), self.kwargs.keys()) != (len(new.args), new.kwargs.keys()):
+            raise ValueError(
+                f"extend needs the arguments passed as before: {len(self.args)} by position and "
+                f"{list(self.kwargs)} by keyword"
+            )
 
         def join(old: Any, more: Any, path: str) -> Any:
             if isinstance(old, dict) and isinstance(more, dict) and old.keys() == more.keys():
@@ -46,17 +66,14 @@ class Arguments:
                     return _like(
                         old, [join(*pair, f"{path}[{i}]") for i, pair in enumerate(zip(old, more, strict=True))]
                     )
-            if (
-                isinstance(old, int | np.integer)
-                and isinstance(more, int | np.integer)
-                and (old, more) == lengths
-                and old != more
-            ):
-                return old + more
+            if isinstance(old, _INTEGERS) and isinstance(more, _INTEGERS) and (old, more) == lengths:
+                return old + more if old != more or path == length_at else old
             if isinstance(old, _ARRAYS) and isinstance(more, _ARRAYS) and old.ndim == more.ndim:
                 for axis, sizes in enumerate(zip(old.shape, more.shape, strict=True)):
                     if sizes == lengths:
                         return _concatenated(old, more, axis)
+                if _is_repetition(old, more):  # a table that was as long as each earlier chunk, and so was appended
+                    return more
             if old is more or Fingerprint(old) == Fingerprint(more):
                 return old
             raise ValueError(
@@ -66,6 +83,47 @@ class Arguments:
 
         lengths = self.length, new.length
         return Arguments(join(self.args, new.args, "args"), join(self.kwargs, new.kwargs, "kwargs"), sum(lengths))
+
+
+def appended(old: Arguments, new: Arguments, probe: Callable[[Arguments], Any]) -> Arguments:
+    """``probe`` gives the model's log-prior and a number for each step, of which the earlier ones must not change."""
+    then, unclear = probe(old), old.repeated_in(new)
+
+    def checked(whole: Arguments) -> Arguments:
+        now = probe(whole)
+        if len(now) != 1 + whole.length or not np.allclose(then, now[: len(then)], rtol=1e-3, atol=1e-3):
+            raise ValueError(
+                "with the new data appended, the model's prior or its earlier steps change, as when it takes a mean of "
+                "its data, or drops the first entry; run on all the data instead"
+            )
+        return whole
+
+    whole = old.followed_by(new)
+    try:
+        return checked(whole)
+    except (ValueError, TypeError) as error:  # JAX raises either for shapes that do not fit
+        if not unclear:
+            raise
+        for path in (path for path, value in unclear.items() if isinstance(value, _INTEGERS)):
+            with suppress(ValueError, TypeError):
+                return checked(old.followed_by(new, length_at=path))
+        raise ValueError(
+            f"{error}. The cause may be {', '.join(unclear)}, which did not change but fits the scan's length, "
+            f"{new.length}; bind what is not for each step to the model with functools.partial"
+        ) from error
+
+
+def _leaves(tree: Any, path: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(tree, dict | tuple | list):
+        for key, item in tree.items() if isinstance(tree, dict) else enumerate(tree):
+            yield from _leaves(item, f"{path}[{key!r}]")
+    else:
+        yield path, tree
+
+
+def _is_repetition(whole: Any, part: Any) -> bool:
+    times = [size // max(own, 1) for size, own in zip(whole.shape, part.shape, strict=True)]
+    return whole.size > part.size and np.array_equal(whole, np.tile(np.asarray(part), times))
 
 
 def _concatenated(old: Any, more: Any, axis: int) -> Any:

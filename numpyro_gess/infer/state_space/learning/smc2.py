@@ -22,7 +22,7 @@ from numpyro_gess.infer.runtime.compiled import Compiled, has_tracers, is_stagin
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 from numpyro_gess.infer.state_space import forecasting
 from numpyro_gess.infer.state_space.learning import smc2_result
-from numpyro_gess.infer.state_space.learning.appending import Arguments
+from numpyro_gess.infer.state_space.learning.appending import Arguments, appended
 from numpyro_gess.infer.state_space.learning.given_parameters import Filters, probe
 from numpyro_gess.infer.state_space.learning.parameter_loop import Loop, Run
 from numpyro_gess.infer.state_space.learning.smc2_result import SMC2State
@@ -139,14 +139,9 @@ class SMC2(Sampler):
             raise ValueError("SMC2.extend keeps the data with the result, which it cannot do under jit or vmap")
         if self.num_state_particles not in (None, _states_of(run)):
             raise ValueError(f"extend needs the same num_state_particles as the result's, {_states_of(run)}")
-        whole = old.followed_by(Arguments.kept(model_args, model_kwargs, self._survey(model_args, model_kwargs)[0]))
+        new = Arguments.kept(model_args, model_kwargs, self._survey(model_args, model_kwargs)[0])
         position = run.state.particles.position.reshape(result.log_weights.size, -1)[np.argmax(result.log_weights)]
-        then, now = (self._probe(position, x.args, x.kwargs) for x in (old, whole))
-        if len(now) != 1 + whole.length or not np.allclose(then, now[: len(then)], rtol=1e-3, atol=1e-3):
-            raise ValueError(
-                "with the new data appended, the model's prior or its earlier steps change, as when it takes a mean of "
-                "its data, or drops the first entry; run on all the data instead"
-            )
+        whole = appended(old, new, lambda x: self._probe(position, x.args, x.kwargs))
         return self._run(key, whole.args, whole.kwargs, run)
 
     def forecast(self, result: FilterResult, key: Array, /, *model_args: Any, **model_kwargs: Any) -> dict[str, Array]:
