@@ -62,10 +62,14 @@ class CrossChart(NamedTuple):
     halves: Chart
 
     @property
-    def is_funnel(self) -> Array:
-        """Whether some coordinate's scale changes much with the first."""
+    def narrowing(self) -> Array:
+        """The most that a coordinate's log-scale changes over two standard deviations of the first."""
         log_scales = _basis(jnp.array([-1.0, 1.0]), self.halves.span[0]) @ self.halves.curves
-        return jnp.max(abs(log_scales[:, 1] - log_scales[:, 0])) > 0.25
+        return jnp.max(abs(log_scales[:, 1] - log_scales[:, 0]))
+
+    @property
+    def is_funnel(self) -> Array:
+        return self.narrowing > 0.25
 
     def to_positions(self, z: Array) -> tuple[Array, Array]:
         x, log_det = jax.vmap(Chart.to_positions)(self.halves, halved(z))

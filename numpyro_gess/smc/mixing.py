@@ -20,7 +20,7 @@ from numpyro_gess.smc.moves import Move, Noise, Population, Target
 _MIXED, _MIXED_AT_THE_END = 0.2, 0.03  # the correlation with the start that is left, beyond its noise
 _PROGRESS = 0.04  # a round that forgets less has met something that these moves cannot cross
 _CHANCE_SHIFT, _CALM_ROUNDS_AT_THE_END = 3.0, 3
-_CALM_ROUNDS_IN_A_FUNNEL = 10  # its neck fills too slowly for one round to show a shift
+_CALM_ROUNDS_IN_A_FUNNEL = 10  # a long neck fills too slowly for one round to show a shift
 _MOST_ROUNDS = 40
 _JUMPS = 3
 
@@ -125,7 +125,7 @@ def mix(
         if num_moves:
             return latest.state.uses.sum() < num_moves
         is_forgetting = (latest.state.memory > mixed) & (latest.progress > _PROGRESS)
-        ends_in_a_funnel = (temperature >= 1) & latest.state.chart.is_funnel
+        ends_in_a_funnel = (temperature >= 1) & (latest.state.chart.narrowing > 1)
         is_settling = latest.calm < jnp.where(ends_in_a_funnel, _CALM_ROUNDS_IN_A_FUNNEL, calm_rounds_needed)
         return (latest.number < _MOST_ROUNDS) & (is_forgetting | is_settling)
 
