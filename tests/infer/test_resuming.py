@@ -55,8 +55,12 @@ def pushed_by(series, looks_up=False):
         pushed_by(lambda size, t, _: PUSH[t % 2]),
         pushed_by(lambda size, t, _: size * season(t), looks_up=True),
         pushed_by(lambda size, t, _: size * jnp.arange(len(t) + 1)[1:]),
+        pushed_by(lambda size, t, _: size * jnp.tile(PUSH[:2], len(t))[: len(t)]),
+        pushed_by(lambda size, t, _: jnp.tile(size * PUSH[:2], len(t))[t]),
+        pushed_by(lambda size, t, _: jnp.tile(PUSH[:2], len(t)), looks_up=True),
+        pushed_by(lambda size, t, _: jnp.resize(size * PUSH, len(t))),
     ],
-    ids=["times a latent", "from a table", "looked up", "sliced"],
+    ids=["times a latent", "from a table", "looked up", "sliced", "tiled", "tile indexed", "tile looked up", "resized"],
 )
 def test_a_series_made_from_the_clock_before_the_scan_gets_the_warning(model):
     sampler, result = after_a_run(model, Y, np.array([2, 0, 1]))
@@ -68,7 +72,8 @@ def test_a_series_made_from_the_clock_before_the_scan_gets_the_warning(model):
 def test_a_range_that_is_no_clock_gets_none(horizon):
     def series(size, t, month):
         table, waves = size * season(jnp.arange(3)), season(month[:, None] * jnp.arange(1, 4)).sum(1)
-        return table[month] + jax.nn.one_hot(month, 3) @ table + waves + month[t]
+        tiles = jnp.tile(size, len(t)) + jnp.tile(month[:, None], (1, 2)).sum(1) + jnp.tile(table, 2)[month]
+        return table[month] + jax.nn.one_hot(month, 3) @ table + waves + month[t] + tiles
 
     sampler, result = after_a_run(pushed_by(series), Y, month := np.array([2, 0, 1]))
     assert sampler.forecast(result, KEY, GAPS[:horizon], month[:horizon])["y"].shape == (10, horizon)

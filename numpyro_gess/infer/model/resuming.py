@@ -15,7 +15,7 @@ from numpyro_gess._common import Array, warn
 from numpyro_gess.infer.model.traced import Traced, bodies_of
 
 _RESTARTS = (
-    "the model computes with a time from arange, which starts at 0 again on these arguments; "
+    "the model computes with a time from arange, or a season from tile, which starts at 0 again on these arguments; "
     "pass the times as an argument, and scan over them"
 )
 _RECENTRES = (
@@ -104,11 +104,23 @@ def _clocks(prefix: Traced, length: int) -> tuple[set[int], set[int]]:
         if (name == "iota" and equation.outvars[0].aval.ndim == 1) or (name == "slice" and sources & ranges):
             ranges.add(id(equation.outvars[0]))
             bare |= series
+        elif _tiles_a_season(equation, length):
+            computed.add(id(equation.outvars[0]))
         elif sources & computed or (sources & bare and name not in (*_INDEXING, *_LOOKUPS, "sub")):
             computed |= series
         elif sources & bare and name not in _LOOKUPS:
             bare |= series
+        elif sources & bare and operands[0] in computed:
+            computed |= series
     return bare, computed
+
+
+def _tiles_a_season(equation: Any, length: int) -> bool:
+    """Whether several rows are repeated along the first axis alone, far enough to cover the scan."""
+    if equation.params.get("name") != "resize" and equation.primitive.name != "tile":
+        return False
+    before, after = equation.invars[0].aval.shape, equation.outvars[0].aval.shape
+    return len(before) == len(after) > 0 and before[1:] == after[1:] and before[0] > 1 and after[0] >= length
 
 
 def _is_numpy_arange(value: Any, length: int) -> bool:
