@@ -21,8 +21,8 @@ def after_a_run(model, *args):
     return sampler, sampler.run(KEY, *args)
 
 
-@pytest.mark.parametrize("xp", [jnp, np])
-def test_a_clock_that_would_start_again_gets_a_warning_and_an_index_does_not(xp):
+@pytest.mark.parametrize(("xp", "horizon"), [(jnp, 3), (np, 3), (np, 1)])
+def test_a_clock_that_would_start_again_gets_a_warning_and_an_index_does_not(xp, horizon):
     def model(y, slope):
         def step(x, t):
             return linear.step(x + (slope * t if slope else 0), y[t])
@@ -30,9 +30,9 @@ def test_a_clock_that_would_start_again_gets_a_warning_and_an_index_does_not(xp)
         scan(step, 0.0, xp.arange(len(y)))
 
     sampler, result = after_a_run(model, y := jnp.asarray(Y), 0)
-    sampler.forecast(result, KEY, y, 0)
+    sampler.forecast(result, KEY, y[:horizon], 0)
     with pytest.warns(UserWarning, match="starts at 0 again"):
-        sampler.forecast(result, KEY, y, 2)
+        sampler.forecast(result, KEY, y[:horizon], 2)
 
 
 def season(times):
@@ -59,8 +59,8 @@ def pushed_by(series, looks_up=False):
         pushed_by(lambda size, t, _: jnp.tile(size * PUSH[:2], len(t))[t]),
         pushed_by(lambda size, t, _: jnp.tile(PUSH[:2], len(t)), looks_up=True),
         pushed_by(lambda size, t, _: jnp.resize(size * PUSH, len(t))),
+        pushed_by(lambda size, t, _: size * jnp.linspace(0, 1, len(t))),
     ],
-    ids=["times a latent", "from a table", "looked up", "sliced", "tiled", "tile indexed", "tile looked up", "resized"],
 )
 def test_a_series_made_from_the_clock_before_the_scan_gets_the_warning(model):
     sampler, result = after_a_run(model, Y, np.array([2, 0, 1]))
@@ -119,6 +119,38 @@ def test_centring_in_the_model_gets_a_warning_where_it_has_an_effect():
         sampler.extend(result, KEY, Y, np.eye(3), False)
     with pytest.warns(UserWarning, match="over the new entries alone"):
         sampler.forecast(result, KEY, GAPS, PUSH[3:], True)
+
+
+def driven_by(series):
+    def model(y, times, slopes):
+        scan(lambda x, now: linear.step(x + now[0], now[1]), y[0], (series(times, slopes), y))
+
+    return model
+
+
+@pytest.mark.parametrize(
+    ("series", "horizon"),
+    [
+        (lambda t, _: t - t[0], 1),
+        (lambda t, _: 0.3 * (t - t[0]), 3),
+        (lambda t, _: t - t.min(), 3),
+        (lambda t, _: t / t.max(), 3),
+        (lambda t, _: jnp.cumsum(t), 3),
+        (lambda t, _: jnp.diff(t, prepend=t[0]), 3),
+    ],
+)
+def test_times_from_their_own_origin_get_the_warning(series, horizon):
+    times = np.array([1991, 1992, 1994])
+    sampler, result = after_a_run(driven_by(series), Y, times, None)
+    with pytest.warns(UserWarning, match="over the new entries alone"):
+        sampler.forecast(result, KEY, GAPS[:horizon], 4 + times[:horizon], None)
+
+
+@pytest.mark.parametrize("horizon", [1, 2])
+def test_a_first_observation_or_a_coefficient_is_no_origin(horizon):
+    times, slopes = np.array([1.0, 2.0, 4.0]), np.array([0.5, -0.1])[:horizon]
+    sampler, result = after_a_run(driven_by(lambda t, slopes: slopes[0] * t), Y, times, slopes)
+    assert sampler.forecast(result, KEY, GAPS[:horizon], times[:horizon], slopes)["y"].shape == (10, horizon)
 
 
 def test_a_prior_that_reads_a_gap_is_explained():

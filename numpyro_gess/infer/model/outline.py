@@ -39,6 +39,8 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
     "mul": _plain(np.multiply),
     "neg": _plain(np.negative),
     "pow": _plain(np.power),
+    "reduce_max": lambda x, *, axes, **_: x.max(axes),
+    "reduce_min": lambda x, *, axes, **_: x.min(axes),
     "reduce_sum": lambda x, *, axes, **_: x.sum(axes),
     "reshape": lambda x, *, new_sizes, **_: x.reshape(new_sizes),
     "rev": lambda x, *, dimensions: np.flip(x, dimensions),
@@ -84,6 +86,8 @@ class Outline:
                     varying.add(id(out[0]))
                     if computed & sources or not _is_exact(equation):
                         computed.add(id(out[0]))
+            elif name == "convert_element_type" and equation.invars[0].aval.dtype == out[0].aval.dtype:
+                recipes[out[0]] = recipe_of(equation.invars[0])  # only a weak type is made firm
             else:
                 recipe = (name, *map(str, bodies_of(equation)), *map(recipe_of, equation.invars))
                 recipes.update({var: hash((recipe, place)) for place, var in enumerate(out)})

@@ -15,12 +15,12 @@ from numpyro_gess._common import Array, warn
 from numpyro_gess.infer.model.traced import Traced, bodies_of
 
 _RESTARTS = (
-    "the model computes with a time from arange, or a season from tile, which starts at 0 again on these arguments; "
-    "pass the times as an argument, and scan over them"
+    "the model computes with a time or a season from arange, linspace or tile, which starts at 0 again on these "
+    "arguments unless one of them offsets it; pass the times as an argument, and scan over them"
 )
 _RECENTRES = (
-    "the model's steps use a mean or another statistic of a whole series, which is now taken over the new entries "
-    "alone; centre and scale the data outside the model"
+    "the model's steps use the first entry, the running sum, the mean or another statistic of a series, which is now "
+    "taken over the new entries alone; compute it outside the model"
 )
 _LOOKUPS = ("gather", "dynamic_slice")
 _RESHAPING = ("convert_element_type", "broadcast_in_dim", "concatenate", "reshape", "squeeze")
@@ -92,8 +92,7 @@ def _reads_own_clock(prefix: Traced, step: Traced, length: int) -> bool:
 
 def _clocks(prefix: Traced, length: int) -> tuple[set[int], set[int]]:
     """The series that count the steps, and those that are computed from such a count."""
-    constants = zip(prefix.jaxpr.constvars, prefix.constants, strict=True)
-    bare = {id(var) for var, value in constants if _is_numpy_arange(value, length)}
+    bare = set(map(id, _numpy_ranges(prefix, length)))
     computed: set[int] = set()
     ranges: set[int] = set()
     for equation in prefix.jaxpr.eqns:
@@ -104,7 +103,7 @@ def _clocks(prefix: Traced, length: int) -> tuple[set[int], set[int]]:
         if (name == "iota" and equation.outvars[0].aval.ndim == 1) or (name == "slice" and sources & ranges):
             ranges.add(id(equation.outvars[0]))
             bare |= series
-        elif _tiles_a_season(equation, length):
+        elif _tiles_a_season(equation, length) or (series and equation.params.get("name") == "_linspace"):
             computed.add(id(equation.outvars[0]))
         elif sources & computed or (sources & bare and name not in (*_INDEXING, *_LOOKUPS, "sub")):
             computed |= series
@@ -123,10 +122,14 @@ def _tiles_a_season(equation: Any, length: int) -> bool:
     return len(before) == len(after) > 0 and before[1:] == after[1:] and before[0] > 1 and after[0] >= length
 
 
-def _is_numpy_arange(value: Any, length: int) -> bool:
-    """Two entries may well be data."""
-    is_known = not isinstance(value, jax.core.Tracer) and np.shape(value) == (length,)
-    return is_known and length > 2 and value.dtype == jnp.result_type(int) and np.array_equal(value, np.arange(length))
+def _numpy_ranges(prefix: Traced, length: int) -> list[Any]:
+    """Two entries may well be data, unless the data are traced."""
+    constants = zip(prefix.jaxpr.constvars, prefix.constants, strict=True)
+    series = [(var, x) for var, x in constants if var.aval.shape[:1] == (length,)]
+    known = [(var, x) for var, x in series if not isinstance(x, jax.core.Tracer)]
+    if length <= 2 and len(known) == len(series):
+        return []
+    return [var for var, x in known if x.dtype == jnp.result_type(int) and np.array_equal(x, np.arange(length))]
 
 
 def _reads_statistic(prefix: Traced, step: Traced, length: int) -> bool:
@@ -135,7 +138,9 @@ def _reads_statistic(prefix: Traced, step: Traced, length: int) -> bool:
     for data in prefix.jaxpr.constvars:
         if length in data.aval.shape and (derived := prefix.reached_from([data])) & xs:
             for equation in prefix.jaxpr.eqns:
-                if any(id(var) in derived for var in equation.invars) and _reduces_time(equation, length):
+                if any(id(var) in derived for var in equation.invars) and (
+                    _reduces_time(equation, length) or _picks_an_origin(prefix, equation, length)
+                ):
                     statistics += equation.outvars
     if not statistics:
         return False
@@ -148,7 +153,21 @@ def _reads_statistic(prefix: Traced, step: Traced, length: int) -> bool:
 def _reduces_time(equation: Any, length: int) -> bool:
     if equation.primitive.name in _STATISTICS:
         return 0 in equation.params["axes"] and equation.invars[0].aval.shape[0] == length
+    if equation.primitive.name in ("cumsum", "cumprod"):
+        return equation.params["axis"] == 0 and equation.invars[0].aval.shape[0] == length
     return any(_reduces_time(inner, length) for body in bodies_of(equation) for inner in body.eqns)
+
+
+def _picks_an_origin(prefix: Traced, equation: Any, length: int) -> bool:
+    """Whether it takes one entry of a series that is also used whole, unlike a vector of coefficients."""
+    name, series = equation.primitive.name, equation.invars[0]
+    is_one_of_many = name == "slice" and equation.outvars[0].aval.shape[:1] == (1,) and length > 1
+    is_the_only_one = name == "squeeze" and 0 in equation.params["dimensions"]
+    if not ((is_one_of_many or is_the_only_one) and series.aval.shape[0] == length):
+        return False
+    uses = [var for other in prefix.jaxpr.eqns if id(series) in map(id, other.invars) for var in other.outvars]
+    xs = set(map(id, jax.tree.leaves(prefix.outputs.xs)))
+    return id(series) in xs or bool(xs & prefix.reached_from([x for x in uses if x.aval.shape == series.aval.shape]))
 
 
 def _handed_over(outputs: Any, inputs: Any) -> Iterator[tuple[Any, Any]]:
