@@ -145,6 +145,12 @@ def steps(sample: WeightedSample) -> Iterator[Finding]:
         )
         # New states let a filter recover. Along a path of temperatures, what is lost stays lost.
         yield Finding("unreliable" if "temperature" in history else "doubtful", problem, _cures(sample))
+    elif sample.group("filtered_mean") and (thin := int((lowest < _FEW).sum())):
+        problem = (
+            f"At {thin} of {lowest.size} steps the G-ESS fell below {_FEW}, most at step {lowest.values.argmin()}; "
+            "do not rely on filtered_mean and filtered_sd there, or just after."
+        )
+        yield Finding("reliable", problem)
 
 
 def lag(sample: WeightedSample) -> Iterator[Finding]:
@@ -235,6 +241,12 @@ def model(sample: WeightedSample) -> Iterator[Finding]:
             yield Finding("unreliable" if error > 2 else "doubtful", problem, ("64-bit numbers", "centring the data"))
         else:
             yield Finding("reliable", problem)
+    if (share := sample.signal("unresolved_share").max(initial=0)) > 0.01:
+        problem = (
+            f"At {share:.0%} of the particles a latent's scale is lost in the rounding of its value, as deep in a "
+            "funnel's neck. The density is wrong there, and may trap them."
+        )
+        yield Finding("doubtful", problem, ("a non-centred parametrisation", "64-bit numbers"))
     if sample.signal("narrow_support").any():
         problem = "The proposal leaves out part of the prior's support."
         yield Finding("doubtful", problem, ("starting from a guide or a source with the whole support",))

@@ -45,6 +45,21 @@ def test_the_neck_of_a_funnel_is_reached():
     assert np.sum(result.samples["sigma"].min(1) < neck) >= 9
 
 
+def test_a_neck_below_the_last_digit_is_not_trusted():
+    y = 1 + np.random.default_rng(0).normal(size=15)
+
+    def model(shape):
+        mu, variance = sample("mu", dist.Normal(0, 5.0)), sample("variance", dist.Gamma(shape, 0.1))
+        sample("y", dist.Normal(sample("effects", dist.Normal(mu, variance**0.5).expand([15]))), obs=y)
+
+    sampler = ng.TemperedSMC(model, num_particles=1000)
+    for shape, is_flagged in ((0.05, True), (2.0, False)):  # a fifth of the first prior is on sds below 1e-7
+        for key in jax.random.split(KEY, 5):
+            diagnosis = ng.diagnose(sampler.run(key, shape))
+            assert any("lost in the rounding" in problem for problem in diagnosis.problems) == is_flagged
+            assert not (is_flagged and diagnosis.verdict == "reliable")
+
+
 def test_a_hundred_dimensions():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(200, 100)) + 0.5 * rng.normal(size=(200, 1))

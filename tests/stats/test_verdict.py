@@ -156,6 +156,20 @@ def test_a_filter_that_lags_behind_a_shift_is_not_trusted():
     assert any("may lag behind" in told(result.to_arviz()) for result in results[:4])
 
 
+def test_the_step_of_an_outlier_is_named_in_a_reliable_run():
+    def model(y):
+        def step(_, y_t):
+            numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal())), obs=y_t)
+            return None, None
+
+        scan(step, None, y)
+
+    sampler = ng.ParticleFilter(model, num_particles=1000, criterion=ng.Criterion(threshold=1))
+    plain, outlying = (sampler.run(KEY, np.array([0.3, -0.5, y, 0.1])) for y in (0.8, 4.2))  # kish is 780, or 46
+    assert "filtered_mean" not in told(plain)
+    assert "can be trusted. At 1 of 4 steps the G-ESS fell below 100, most at step 2" in told(outlying)
+
+
 def test_a_long_series_does_not_hide_a_shift_at_its_end():
     rng, sampler = np.random.default_rng(1), ng.ParticleFilter(linear.slow_level, num_particles=1000)
     y = np.cumsum(0.05 * rng.normal(size=1000)) + rng.normal(size=1000) + 3 * (np.arange(1000) >= 992)

@@ -1,4 +1,4 @@
-"""How far rounding may put an observation's log-density off."""
+"""How far rounding may put a site's log-density off."""
 
 from __future__ import annotations
 
@@ -22,6 +22,12 @@ def squared_error(fn: dist.Distribution, value: Any, log_prob: Array) -> Array:
     squares = jnp.where(jnp.isfinite(errors) & ~jnp.isnan(magnitude), errors, 0) ** 2
     squares = squares.sum(tuple(range(-min(fn.event_dim, squares.ndim), 0)))
     return jnp.sum(jnp.where(log_prob != 0, squares, 0))  # neither masked nor missing
+
+
+def of_latent(fn: dist.Distribution, value: Array) -> Array:
+    """The same for a latent with a location and a scale, which in a funnel's neck may be below its last digit."""
+    has_scale = _scale(innermost(fn)) is not None
+    return squared_error(fn, value, jnp.ones(())) if has_scale else jnp.zeros(())
 
 
 def _size(fn: dist.Distribution, magnitude: Array) -> Array:

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
-from numpyro_gess.infer.model import distributions, free_space, missing
+from numpyro_gess.infer.model import distributions, free_space, missing, rounding
 from numpyro_gess.infer.model.distributions import Latent
 from numpyro_gess.infer.model.enumeration import Enumeration
 from numpyro_gess.infer.model.reader import Reader, undrawable
@@ -107,6 +107,7 @@ class FreeReader(Reader):
             record.log_jacobian[name] = jnp.sum(transform.log_abs_det_jacobian(given, value))
         else:
             record.log_jacobian[name] = jnp.sum(prior.log_prob(given)) - distributions.log_prob(fn, value)
+        record.rounding[name] = rounding.of_latent(fn, value)
         return value
 
     def drawn_value(self, name: str, fn: dist.Distribution, site: Latent) -> tuple[Array, Any]:

@@ -66,6 +66,7 @@ class Run:
         families, (population, lineage) = last.genealogy.families(), last.state.particles
         typical = model.read(population.positions[jnp.argmax(last.state.log_weights)], None)
         estimate, signals = evidence.along_the_path(last, start.families), _signals(last, start, typical, has_nan)
+        signals["unresolved_share"] = self._unresolved_share(last)
         if self.path.is_normalised:
             second = evidence.by_bridge(bridge_key, last, density, jnp.vstack([families, lineage]))
             estimate, gaps = evidence.blended(estimate, second, (last.tally.memory < 0.3) & last.tally.is_calm)
@@ -91,6 +92,16 @@ class Run:
             return unseen.reaches_density(partial(self.path.model.read, row[0]), key, row[1])
 
         return self.each(check, (few, jnp.arange(len(few)))).any() | start.is_noisy
+
+    def _unresolved_share(self, last: Stage) -> Array:
+        """Of the weight, at particles where rounding puts the latents' log-density off by more than 1."""
+        model = self.path.model
+
+        def squared_error(position: Array) -> Array:
+            return total({name: x for name, x in model.record_at(position).rounding.items() if name in model.latents})
+
+        errors = self.each(squared_error, last.state.particles[0].positions)
+        return jnp.sum(jax.nn.softmax(last.state.log_weights), where=errors > 1)
 
     def _point(self, position: Array) -> _Point:
         record = self.path.model.record_at(position)
@@ -121,12 +132,12 @@ class Run:
 
 
 def _signals(last: Stage, start: Start, typical: Record, has_nan: Array) -> dict[str, Array]:
-    tally = last.tally
+    tally, observed = last.tally, {name: x for name, x in typical.rounding.items() if name in typical.observed}
     return {
         "memory": tally.memory,
         "is_calm": tally.is_calm,
         "drift": jnp.maximum(abs(tally.drift) - 3 * jnp.sqrt(tally.drift_variance), 0),
-        "rounding_error": rounding.total_error(total(typical.rounding), total(typical.log_likelihood)),
+        "rounding_error": rounding.total_error(total(observed), total(typical.log_likelihood)),
         "narrow_support": failures.any_applies(start.alerts),
         "num_nan": has_nan.sum(),
         "num_evaluations": tally.evaluations,
