@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from numpyro.contrib.control_flow import scan
 
@@ -31,7 +32,7 @@ def test_a_clock_that_would_start_again_gets_a_warning_and_an_index_does_not(xp,
 
     sampler, result = after_a_run(model, y := jnp.asarray(Y), 0)
     sampler.forecast(result, KEY, y[:horizon], 0)
-    with pytest.warns(UserWarning, match="starts at 0 again"):
+    with pytest.warns(UserWarning, match="starts again"):
         sampler.forecast(result, KEY, y[:horizon], 2)
 
 
@@ -64,7 +65,7 @@ def pushed_by(series, looks_up=False):
 )
 def test_a_series_made_from_the_clock_before_the_scan_gets_the_warning(model):
     sampler, result = after_a_run(model, Y, np.array([2, 0, 1]))
-    with pytest.warns(UserWarning, match="starts at 0 again"):
+    with pytest.warns(UserWarning, match="starts again"):
         sampler.forecast(result, KEY, GAPS, np.array([2, 0, 1]))
 
 
@@ -115,9 +116,9 @@ def test_centring_in_the_model_gets_a_warning_where_it_has_an_effect():
 
     sampler, result = after_a_run(model, Y, np.eye(3), False)
     sampler.forecast(result, KEY, GAPS, np.eye(3), False)
-    with pytest.warns(UserWarning, match="over the new entries alone"):
+    with pytest.warns(UserWarning, match="starts again"):
         sampler.extend(result, KEY, Y, np.eye(3), False)
-    with pytest.warns(UserWarning, match="over the new entries alone"):
+    with pytest.warns(UserWarning, match="starts again"):
         sampler.forecast(result, KEY, GAPS, PUSH[3:], True)
 
 
@@ -142,7 +143,7 @@ def driven_by(series):
 def test_times_from_their_own_origin_get_the_warning(series, horizon):
     times = np.array([1991, 1992, 1994])
     sampler, result = after_a_run(driven_by(series), Y, times, None)
-    with pytest.warns(UserWarning, match="over the new entries alone"):
+    with pytest.warns(UserWarning, match="starts again"):
         sampler.forecast(result, KEY, GAPS[:horizon], 4 + times[:horizon], None)
 
 
@@ -151,6 +152,51 @@ def test_a_first_observation_or_a_coefficient_is_no_origin(horizon):
     times, slopes = np.array([1.0, 2.0, 4.0]), np.array([0.5, -0.1])[:horizon]
     sampler, result = after_a_run(driven_by(lambda t, slopes: slopes[0] * t), Y, times, slopes)
     assert sampler.forecast(result, KEY, GAPS[:horizon], times[:horizon], slopes)["y"].shape == (10, horizon)
+
+
+@pytest.mark.parametrize(
+    ("series", "form"),
+    [
+        (lambda t, _: np.sin(np.arange(len(t))), np.array),
+        (lambda t, table: table[: len(t)], np.array),
+        (lambda t, _: t / len(t), jnp.array),
+        (lambda t, _: jnp.roll(t, 1), np.array),
+        (lambda t, _: (t - t.mean()).filled(0), lambda t: np.ma.masked_equal(t, 5)),
+        (lambda t, _: t.shift(1, fill_value=0).to_numpy(), pd.Series),
+        (lambda t, _: (t.day - t.day.min()).to_numpy(), lambda t: pd.DataFrame({"day": t})),
+    ],
+    ids=["NumPy's clock", "head of a table", "share", "lag", "masked", "Series", "DataFrame"],
+)
+def test_the_warning_does_not_depend_on_who_computes(series, form):
+    sampler, result = after_a_run(driven_by(series), Y, form([1.0, 2.0, 4.0]), PUSH)
+    with pytest.warns(UserWarning, match="starts again"):
+        sampler.extend(result, KEY, Y, form([5.0, 7.0, 8.0]), PUSH)
+
+
+@pytest.mark.parametrize("start", [3, 3.0, np.array(3)])
+def test_a_clock_with_an_offset_gets_none(start):
+    sampler, result = after_a_run(driven_by(lambda y, start: season(start + jnp.arange(len(y)))), Y, Y, 0 * start)
+    assert sampler.forecast(result, KEY, GAPS, GAPS, start)["y"].shape == (10, 3)
+
+
+def test_a_table_as_long_as_the_horizon_is_no_series():
+    model = driven_by(lambda month, table: jnp.asarray(table - table.mean())[month])
+    sampler, result = after_a_run(model, Y, month := np.array([2, 0, 1]), PUSH[:3])
+    assert sampler.forecast(result, KEY, GAPS, month, PUSH[:3])["y"].shape == (10, 3)
+
+
+def test_a_factor_matters_to_extend_alone():
+    def model(y):
+        def step(x, error):
+            numpyro.factor("fit", -(((x := numpyro.sample("x", dist.Normal(x))) - error) ** 2))
+            return x, None
+
+        scan(step, 0.0, y - y.mean())
+
+    sampler, result = after_a_run(model, Y)
+    assert sampler.forecast(result, KEY, Y)["x"].shape == (10, 3)
+    with pytest.warns(UserWarning, match="starts again"):
+        sampler.extend(result, KEY, Y)
 
 
 def test_a_prior_that_reads_a_gap_is_explained():

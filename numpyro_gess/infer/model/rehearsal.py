@@ -33,6 +33,16 @@ def rehearsed(programs: Sequence[Callable[..., Any]], params: Any, split: Split)
     return Outline(trace(rehearse, any_index(), split.arrays), split.arrays)
 
 
+def step_inputs(
+    model: Callable[..., Any], params: Any, draws_observations: bool, unknown: Array, args: tuple, kwargs: dict
+) -> list[Array]:
+    """All that reaches the sites and the next carry at each step, if every latent and the carry hold ``unknown``."""
+    rehearsal = _EveryStep(Program(model, args, kwargs, params), unknown)
+    rehearsal.draws_observations = draws_observations
+    rehearsal.run()
+    return rehearsal.steps
+
+
 class _Rehearsal(Reader):
     """Notes what each site is given, draws nothing, and runs one step of a scan."""
 
@@ -44,7 +54,10 @@ class _Rehearsal(Reader):
     def latent(self, name: str, fn: dist.Distribution, sample_shape: tuple[int, ...], scale: Any) -> Array:
         self.seen.append((fn, scale))
         dtype = int if distributions.of_entries(fn).is_discrete else float
-        return jnp.full(fn.shape(sample_shape), self._unknown, dtype)
+        return self.placeholder(fn.shape(sample_shape), dtype)
+
+    def placeholder(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        return jnp.full(shape, self._unknown, dtype)
 
     def observation(self, name: str, fn: dist.Distribution, given: Any, scale: Any, past_the_end: Array | None) -> Any:
         value, centre = missing.as_data(given, name), getattr(distributions.innermost(fn), "loc", None)
@@ -53,7 +66,7 @@ class _Rehearsal(Reader):
         return missing.in_type_of(fn, value, self.has_masked_integers)
 
     def scan(self, loop: Loop) -> tuple[Any, Any]:
-        t = self._unknown
+        t = self.placeholder((), int)
         carry, x = jax.tree.map(
             lambda leaf: leaf[t], (jax.tree.map(lambda c: jnp.asarray(c)[None], loop.init), loop.xs)
         )
@@ -65,3 +78,37 @@ class _Rehearsal(Reader):
         outcomes = [self.within(self.scope, branch) for branch in branches]
         self.seen.append((pred, [(output, record.values) for output, record in outcomes]))
         return jax.tree.map(jnp.asarray, outcomes[0][0])
+
+
+class _EveryStep(_Rehearsal):
+    """Runs each step of the outer scan from the same carry."""
+
+    draws_observations: bool
+    steps: list[Array]
+
+    def placeholder(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        """Never 0, which would hide whatever it multiplies."""
+        is_whole = not jnp.issubdtype(dtype, jnp.inexact)
+        return jnp.full(shape, jnp.ceil(self._unknown) if is_whole else self._unknown, dtype)
+
+    def observation(self, name: str, fn: dist.Distribution, given: Any, scale: Any, past_the_end: Array | None) -> Any:
+        if self.draws_observations:
+            if isinstance(distributions.innermost(fn), dist.Unit):  # a factor is left out
+                return given
+            data = missing.as_data(given, name)
+            given = self.placeholder(jnp.shape(data), jnp.result_type(data))
+        return super().observation(name, fn, given, scale, past_the_end)
+
+    def scan(self, loop: Loop) -> tuple[Any, Any]:
+        if self.scope.time:
+            return super().scan(loop)
+        start = jax.tree.map(lambda leaf: self.placeholder(jnp.shape(leaf), jnp.result_type(leaf)), loop.init)
+
+        def step(t: Array, x: Any) -> tuple[Any, list[Array]]:
+            self.seen = []
+            (carry, output), record = self.within(Scope(None, time=Time(t, t, loop.length)), loop.step, start, x)
+            seen = jax.tree.leaves((jnp.zeros(()), self.seen, carry, record.values))
+            return output, [jnp.asarray(leaf) for leaf in seen if isinstance(leaf, jax.typing.ArrayLike)]
+
+        outputs, self.steps = jax.vmap(step)(jnp.arange(loop.length), loop.xs)
+        return start, outputs

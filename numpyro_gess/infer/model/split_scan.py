@@ -16,11 +16,11 @@ import numpyro.distributions as dist
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
+from numpyro_gess.infer.model import resuming
 from numpyro_gess.infer.model.control_flow import Loop
 from numpyro_gess.infer.model.distributions import Latent, innermost
 from numpyro_gess.infer.model.missing import as_data, in_type_of
 from numpyro_gess.infer.model.reader import Reader
-from numpyro_gess.infer.model.resuming import Hazards
 from numpyro_gess.infer.model.site_record import Program, Record, Scope, Time
 from numpyro_gess.infer.model.traced import Traced, any_index, one_row, trace
 from numpyro_gess.smc.kernel import take
@@ -88,7 +88,6 @@ class StateSpace:
     persistent: tuple[str, ...]
     scanned: tuple[str, ...]
     random_before: tuple[str, ...]
-    hazards: Hazards
     one_step: Step
     _constants: list[Array]
     _own_constants: list[bool]
@@ -110,6 +109,9 @@ class StateSpace:
     @property
     def statics(self) -> dict[str, Array]:
         return {name: self.before.values[name] for name in self.one_step.static_latents}
+
+    def overruns(self, carry: Any) -> Array | None:
+        return resuming.overruns(self.one_step.traced, carry, self.length)
 
     def inputs_at(self, t: Array, lineage: Array) -> tuple[Any, Any]:
         """The scan's ``xs`` at step ``t``, and their ``vmap`` axes."""
@@ -192,7 +194,6 @@ def take_apart(
         persistent=persistent,
         scanned=scanned,
         random_before=tuple(name for name, x in own.before.values.items() if any(jax.tree.leaves(x))),
-        hazards=Hazards.of(traced, prefix.step.traced, prefix.step.length),
         one_step=prefix.step,
         _constants=ready.constants,
         _own_constants=own.constants,

@@ -122,7 +122,7 @@ def outcome(
     sites = model.one_step.static_latents
     series_like = {n: jnp.asarray(n in model.scanned) for n in model.persistent if model.length in sites[n].shape}
     origin = None if previous is None or path_ancestors is None else previous.last_ancestors[path_ancestors[:, 0]]
-    overruns = previous and model.hazards.overruns(previous.kernel.particles.carry, model.length)
+    overruns = previous and model.overruns(previous.kernel.particles.carry)
     return Outcome(
         replace(result, log_weights=unnormalised(result.log_weights + math.log(dynamics.n), result.log_evidence)),
         (collected.get("faults"), failures.site_faults(ending_terms)),

@@ -83,8 +83,6 @@ class Dynamics:
         self.model = take_apart(model, model_key, n, statics.model if statics else proposed, step_shapes, parameters)
         self.proposed = frozenset({*proposed, *step_shapes})
         self._check()
-        if statics:
-            self.model.hazards.warn()
         self.scorer = self.model.with_latents_given()
 
         self.statics = Statics(self.model.statics, proposed, jax.random.key_data(key))

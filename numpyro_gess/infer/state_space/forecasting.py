@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from numpyro_gess.infer.results import FilterResult
 from numpyro_gess.infer.runtime import memory
 from numpyro_gess.infer.runtime.compiled import Compiled, has_tracers
 from numpyro_gess.infer.state_space.dynamics import Statics
+from numpyro_gess.infer.state_space.restarts import RestartCheck
 from numpyro_gess.smc.kernel import take
 from numpyro_gess.smc.resampling import systematic
 from numpyro_gess.stats.groups import refuse_to_pool
@@ -35,27 +37,36 @@ class Present(NamedTuple):
 class Simulated(NamedTuple):
     draws: dict[str, Array]
     overruns: Array | None
+    steps: Array
 
 
-def forecast(simulator: Compiled, result: FilterResult, key: Array, args: tuple, kwargs: dict) -> dict[str, Array]:
-    if not isinstance(result, FilterResult) or not hasattr(result.state, "present"):
-        raise TypeError(f"forecast needs the result of a filter or of SMC2, got {type(result).__name__}")
-    refuse_to_pool(result)
-    has_runs = result.log_weights.ndim > 1
-    present = jax.vmap(type(result.state).present)(result.state) if has_runs else result.state.present()
-    inputs, past = (as_key(key), present, result.log_evidence), result.history.gess.shape[-1]
-    with resuming.explaining_invalid_priors():
-        draws, overruns = simulator(inputs, args, kwargs, past=past)
-    resuming.refuse_overrun(overruns)
-    for name, series in () if has_tracers(draws) else draws.items():
-        for leaf in jax.tree.leaves(series):
-            if np.isnan(leaf).any():
-                step = np.nonzero(np.isnan(leaf))[1 + has_runs].min()
-                raise ValueError(
-                    f"the forecast of {name!r} is NaN at step {step} of the future: a covariate is missing, or a "
-                    "parameter invalid. To feed an observation back, use the value that numpyro.sample returns"
-                )
-    return draws
+class Forecaster:
+    """A sampler's ``forecast``, with what it has compiled."""
+
+    def __init__(self, compile_: Callable[..., Compiled], model: Callable[..., Any], params: Any) -> None:
+        self._simulate = compile_(partial(simulate, model, dict(params or {})))
+        self._check_restarts = RestartCheck(model, params, draws_observations=True)
+
+    def __call__(self, result: FilterResult, key: Array, args: tuple, kwargs: dict) -> dict[str, Array]:
+        if not isinstance(result, FilterResult) or not hasattr(result.state, "present"):
+            raise TypeError(f"forecast needs the result of a filter or of SMC2, got {type(result).__name__}")
+        refuse_to_pool(result)
+        has_runs = result.log_weights.ndim > 1
+        present = jax.vmap(type(result.state).present)(result.state) if has_runs else result.state.present()
+        inputs, past = (as_key(key), present, result.log_evidence), result.history.gess.shape[-1]
+        with resuming.explaining_invalid_priors():
+            draws, overruns, steps = self._simulate(inputs, args, kwargs, past=past)
+        resuming.refuse_overrun(overruns)
+        self._check_restarts(args, kwargs, steps.shape[-1])
+        for name, series in () if has_tracers(draws) else draws.items():
+            for leaf in jax.tree.leaves(series):
+                if np.isnan(leaf).any():
+                    step = np.nonzero(np.isnan(leaf))[1 + has_runs].min()
+                    raise ValueError(
+                        f"the forecast of {name!r} is NaN at step {step} of the future: a covariate is missing, or a "
+                        "parameter invalid. To feed an observation back, use the value that numpyro.sample returns"
+                    )
+        return draws
 
 
 def simulate(
@@ -79,7 +90,6 @@ def _simulate_run(program: Program, past: int, key: Array, present: Present) -> 
     choose, shuffle, noise = jax.random.split(key, 3)
     n, statics = len(present.log_weights), present.statics
     model = take_apart(program, jax.random.split(statics.key_or(noise))[0], n, statics.model, draws_observations=True)
-    model.hazards.warn()
     # For any other horizon, such a latent no longer fits its site.
     if used := [name for name in model.scanned if model.length == past and past in statics.model[name].shape[1:]]:
         raise ValueError(f"forecast cannot renew {used}, drawn for all steps before the scan; draw in the step")
@@ -95,5 +105,5 @@ def _simulate_run(program: Program, past: int, key: Array, present: Present) -> 
         stepped = model.step(jax.random.fold_in(noise, t), t, carry, lineage)
         return stepped.carry, stepped.record.values
 
-    draws = jax.lax.scan(advance, start, jnp.arange(model.length))[1]
-    return Simulated(jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), draws), model.hazards.overruns(start, model.length))
+    draws = jax.lax.scan(advance, start, steps := jnp.arange(model.length))[1]
+    return Simulated(jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), draws), model.overruns(start), steps)

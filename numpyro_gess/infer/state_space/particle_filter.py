@@ -13,11 +13,11 @@ from numpyro_gess._common import Array
 from numpyro_gess.infer.model.resuming import explaining_invalid_priors
 from numpyro_gess.infer.results import FilterResult
 from numpyro_gess.infer.runtime import failures, memory, progress
-from numpyro_gess.infer.runtime.compiled import Compiled
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 from numpyro_gess.infer.state_space import assembly, collectors, forecasting, smoothing
 from numpyro_gess.infer.state_space.dynamics import Dynamics
 from numpyro_gess.infer.state_space.joining import joined
+from numpyro_gess.infer.state_space.restarts import RestartCheck
 from numpyro_gess.infer.state_space.time_loop import Ancestry, FilterState, run_filter
 from numpyro_gess.measures.named import kish
 from numpyro_gess.smc import kernel
@@ -160,11 +160,15 @@ class ParticleFilter(Sampler):
         >>> future["x"].shape, future["y"].shape
         ((100, 5), (100, 5))
         """
-        return forecasting.forecast(self._forecaster, result, key, model_args, model_kwargs)
+        return self._forecaster(result, key, model_args, model_kwargs)
 
     @cached_property
-    def _forecaster(self) -> Compiled:
-        return self._compile(partial(forecasting.simulate, self.model, dict(self.params or {})))
+    def _forecaster(self) -> forecasting.Forecaster:
+        return forecasting.Forecaster(self._compile, self.model, self.params)
+
+    @cached_property
+    def _check_restarts(self) -> RestartCheck:
+        return RestartCheck(self.model, self.params, draws_observations=False)
 
     def _run(self, key: Array, earlier: FilterResult | None, args: tuple, kwargs: dict, **options: Any) -> FilterResult:
         inputs = (as_pytree(self.criterion), earlier and earlier.state._replace(path_ancestors=None))
@@ -172,7 +176,11 @@ class ParticleFilter(Sampler):
         if self._failed_run(outcome) is not None:  # the same run again, to find the site
             outcome = self._launch(key, args, kwargs, inputs, watch_sites=True)
         result = self._settle(outcome)
-        return result if earlier is None else joined(earlier, result, outcome.extra)
+        if earlier is None:
+            return result
+        whole = joined(earlier, result, outcome.extra)
+        self._check_restarts(args, kwargs, result.history.gess.shape[-1])
+        return whole
 
     def _sample(self, job: Job, *, watch_sites: bool = False, smooths: bool = False, **options: Any) -> Outcome:
         (criterion, states), n = job.inputs, self.num_particles

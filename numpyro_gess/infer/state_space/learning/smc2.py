@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Literal
 
 import jax
@@ -150,7 +150,7 @@ class SMC2(Sampler):
         result, key, model_args, model_kwargs
             As for :meth:`ParticleFilter.forecast`.
         """
-        return forecasting.forecast(self._forecaster, result, key, model_args, model_kwargs)
+        return self._forecaster(result, key, model_args, model_kwargs)
 
     def _run(self, key: Array, args: tuple, kwargs: dict, earlier: Run | None) -> FilterResult:
         is_traced = is_staging() or has_tracers((key, args, kwargs, self.params, self.criterion, self.state_criterion))
@@ -240,8 +240,8 @@ class SMC2(Sampler):
         return self._compile(densities)
 
     @cached_property
-    def _forecaster(self) -> Compiled:
-        return self._compile(partial(forecasting.simulate, self.model, dict(self.params or {})))
+    def _forecaster(self) -> forecasting.Forecaster:
+        return forecasting.Forecaster(self._compile, self.model, self.params)
 
 
 def _states_of(run: Run) -> int:
