@@ -22,13 +22,15 @@ from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import CriterionLike
 from numpyro_gess.smc.resampling import Resampler, Systematic
 
+_MOST_ON_ONE = 0.8  # of a step's weight, beyond which a filter has collapsed
+
 
 class Filter(NamedTuple):
-    """``key_data`` gives the draws before the scan. ``top_weight`` is the largest of any step so far."""
+    """``key_data`` gives the draws before the scan. ``has_collapsed`` covers all steps so far."""
 
     key_data: Array
     state: kernel.State
-    top_weight: Array
+    has_collapsed: Array
 
 
 class Latest(NamedTuple):
@@ -50,6 +52,15 @@ class Notes(NamedTuple):
     rounding: Array
 
 
+class Series(NamedTuple):
+    """A filter's pass over all the data. ``sites`` lie along one path drawn by weight."""
+
+    log_likelihood: Array
+    sites: dict[str, Array]
+    has_collapsed: Array
+    faults: dict[str, Array]
+
+
 @dataclass(frozen=True)
 class Filters:
     """Filters of ``n`` particles, each at a ``position`` of the unconstrained ``parameters``."""
@@ -66,7 +77,7 @@ class Filters:
 
     def start(self, key: Array, position: Array) -> Filter:
         state = kernel.init(key, self.dynamics(key, position).feynman_kac, self.n)
-        return Filter(jax.random.key_data(key), state, jnp.zeros(()))
+        return Filter(jax.random.key_data(key), state, jnp.asarray(False))
 
     def advance(
         self, key: Array, start: Array, stop: Array, number: Array, position: Array, filter_: Filter
@@ -80,7 +91,7 @@ class Filters:
         def step(t: Array, old: Filter) -> tuple[Any, ...]:
             step_key = jax.random.fold_in(key, t)
             state, last, info = one_step(step_key, dynamics, old.state, t, self.criterion, self.resampler)
-            new = old._replace(state=state, top_weight=jnp.fmax(old.top_weight, info.weights.max()))
+            new = old._replace(state=state, has_collapsed=old.has_collapsed | _collapses(info))
             return new, last, info.log_evidence_increment, _notes(dynamics, info)
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, start, filter_)[2:])
@@ -92,12 +103,11 @@ class Filters:
         latest = Latest(increment, weighted_moments(weights, dynamics.model.angles, last.values), *one)
         return filter_, latest, notes
 
-    def whole_series(self, key: Array, position: Array) -> tuple[Array, dict[str, Array], dict[str, Array]]:
-        """The log-likelihood, all sites along one path drawn by weight, and each site's faults at each step."""
+    def whole_series(self, key: Array, position: Array) -> Series:
         start_key, steps_key, ending_key = jax.random.split(key, 3)
         dynamics = self.dynamics(start_key, position)
         state, model = kernel.init(key, dynamics.feynman_kac, self.n), dynamics.model
-        collecting = {"paths": collectors.paths, "faults": collectors.faults}
+        collecting = {"paths": collectors.paths, "faults": collectors.faults, "collapses": _collapses}
         state, _, last, collected = run_filter(
             steps_key,
             dynamics,
@@ -119,7 +129,7 @@ class Filters:
         sites = jax.tree.map(lambda leaf: leaf[chosen], {**before, **after.values}) | collectors.of_first_particle(path)
         log_likelihood = jnp.where(state.failed_step < 0, state.log_evidence + jax.nn.logsumexp(log_weights), -np.inf)
         faults = {name: shares[state.failed_step] for name, shares in collected["faults"].items()}
-        return log_likelihood, sites, faults | failures.site_faults(terms)
+        return Series(log_likelihood, sites, collected["collapses"].any(), faults | failures.site_faults(terms))
 
 
 def probe(model: Program, position: Array) -> Array:
@@ -134,6 +144,10 @@ def probe(model: Program, position: Array) -> Array:
 
     first = steps.initial(jax.random.key(0), 1)
     return jnp.append(log_prior, jax.lax.scan(step, first, jnp.arange(dynamics.model.length))[1])
+
+
+def _collapses(info: kernel.Info) -> Array:
+    return (info.weights.max() > _MOST_ON_ONE) & (len(info.weights) > 1)
 
 
 def _notes(dynamics: Dynamics, info: kernel.Info) -> Notes:

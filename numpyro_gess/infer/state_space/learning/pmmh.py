@@ -21,7 +21,7 @@ from numpyro_gess.infer.model.traced import Traced, trace
 from numpyro_gess.infer.runtime import failures, memory
 from numpyro_gess.infer.runtime.compiled import has_tracers, hash_of
 from numpyro_gess.infer.runtime.harness import check_counts
-from numpyro_gess.infer.state_space.learning.given_parameters import Filters
+from numpyro_gess.infer.state_space.learning.given_parameters import Filters, Series
 from numpyro_gess.smc.adaptive_walk import Walk
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree
 from numpyro_gess.smc.resampling import Resampler, resolve_resampler
@@ -40,6 +40,8 @@ class PMMHState(NamedTuple):
     accept_prob: Array
     mean_accept_prob: Array
     log_likelihood_sd: Array
+    has_collapsed: Array
+    collapsed_filters: Array
     adapt_state: Walk
     data_hash: Array
     rng_key: Array
@@ -141,23 +143,20 @@ class PMMH(MCMCKernel):
         return step(state) if is_prng_key(state.rng_key) else jax.lax.map(step, state)
 
     def _estimator(self, args: tuple, kwargs: dict | None) -> tuple[Parameters, Traced]:
-        """The parameters, and from a key and a position the potential energy, the sites and their faults."""
+        """The parameters, and from a key and a position the potential energy and the filter's pass."""
         model = Program(self.model, args, kwargs or {}, dict(self.params or {}))
         guide = None if self.guide is None else model._replace(fn=self.guide, is_guide=True)
         parameters, n = Parameters(model), self.num_particles
         filters = Filters(parameters, model, guide, n, self.criterion, self.resampler)
 
-        def estimate(key: Array, position: Array) -> tuple[Array, Any, Any]:
-            log_likelihood, sites, faults = filters.whole_series(key, position)
-            return (
-                jnp.nan_to_num(-log_likelihood - parameters.at(position)[1], nan=np.inf, posinf=np.inf),
-                sites,
-                faults,
-            )
+        def estimate(key: Array, position: Array) -> tuple[Array, Series]:
+            series = filters.whole_series(key, position)
+            energy = -series.log_likelihood - parameters.at(position)[1]
+            return jnp.nan_to_num(energy, nan=np.inf, posinf=np.inf), series
 
         traced = trace(estimate, jax.random.key(0), parameters.example)
         memory.require_memory(
-            2 * n * memory.size_of(traced.shapes[1]), f"{n:,} particles with their paths", "use fewer"
+            2 * n * memory.size_of(traced.shapes[1].sites), f"{n:,} particles with their paths", "use fewer"
         )
         return parameters, traced
 
@@ -169,13 +168,15 @@ class PMMH(MCMCKernel):
         # A chain may go on with other data, under which its last estimate could never be beaten.
         is_stale = (data_hash := hash_of(estimate.constants)) != state.data_hash
         position = jnp.where(is_stale, state.position, position)
-        energy, z, _ = estimate(filter_key, position)
+        energy, series = estimate(filter_key, position)
         state = state._replace(potential_energy=jnp.where(is_stale, np.inf, state.potential_energy))
         log_ratio = jnp.nan_to_num(state.potential_energy - energy + correction, nan=-np.inf)
         accept_prob = jnp.where(walk.refreshes(state.i), energy < np.inf, jnp.exp(jnp.minimum(log_ratio, 0)))
         accepts = jax.random.uniform(coin_key) < accept_prob
-        z, position, energy = jax.tree.map(
-            partial(jnp.where, accepts), (z, position, energy), (state.z, state.position, state.potential_energy)
+        z, position, energy, has_collapsed = jax.tree.map(
+            partial(jnp.where, accepts),
+            (series.sites, position, energy, series.has_collapsed),
+            (state.z, state.position, state.potential_energy, state.has_collapsed),
         )
         noise = jax.lax.cond(
             state.i == walk.num_warmup,
@@ -184,6 +185,7 @@ class PMMH(MCMCKernel):
         )
         count = jnp.where(state.i < walk.num_warmup, state.i, state.i - walk.num_warmup) + 1
         mean = state.mean_accept_prob + (accept_prob - state.mean_accept_prob) / count
+        collapsed = state.collapsed_filters + (has_collapsed - state.collapsed_filters) / count
         return PMMHState(
             state.i + 1,
             z,
@@ -192,6 +194,8 @@ class PMMH(MCMCKernel):
             accept_prob,
             mean,
             noise,
+            has_collapsed,
+            collapsed,
             walk.after(state.i, position, log_ratio),
             data_hash,
             rng_key,
@@ -233,9 +237,10 @@ def _first_state(
         return (search[0] < fewest) | ((search[1][0] == np.inf) & (search[0] < _MOST_STARTS))
 
     blank: Any = (*jax.tree.map(jnp.zeros_like, estimate.shapes), parameters.example)
-    energy, z, faults, position = jax.lax.while_loop(goes_on, try_another, (jnp.zeros((), int), blank))[1]
+    energy, series, position = jax.lax.while_loop(goes_on, try_another, (jnp.zeros((), int), blank))[1]
     zero, walk, data_hash = jnp.zeros(()), Walk.start(position, num_warmup), hash_of(estimate.constants)
-    return PMMHState(jnp.int32(0), z, position, energy, zero, zero, zero + np.nan, walk, data_hash, rng_key), faults
+    records = zero, zero, zero + np.nan, series.has_collapsed, zero
+    return PMMHState(jnp.int32(0), series.sites, position, energy, *records, walk, data_hash, rng_key), series.faults
 
 
 def _warn_of_noise(num_particles: int, sds: Any) -> None:

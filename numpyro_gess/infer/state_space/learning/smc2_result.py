@@ -25,8 +25,6 @@ from numpyro_gess.infer.state_space.learning.appending import Arguments
 from numpyro_gess.infer.state_space.learning.parameter_loop import Loop, Particle, Run
 from numpyro_gess.smc.resampling import noise_of
 
-_MOST_ON_ONE = 0.8  # of a filter's weight, beyond which it has collapsed
-
 
 class SMC2State(NamedTuple):
     """What ``extend`` and ``forecast`` continue from. ``statics`` are each particle's latents before the scan."""
@@ -58,7 +56,6 @@ def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
 
     parameters, statics, before, after = loop.each(outside_the_scan, jax.random.split(key, loop.n), state.particles)
     last = {name: x for name, x in after.values.items() if not any(jax.tree.leaves(reads.values[name]))}
-    has_collapsed = (state.particles.filter.top_weight > _MOST_ON_ONE) & (loop.filters.n > 1)
     result = FilterResult(
         samples={**before.values, **state.particles.latest.values, **last},
         log_weights=state.log_weights - math.log(loop.n),
@@ -78,7 +75,7 @@ def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
         signals={
             "memory": tally.memory,
             "log_likelihood_sd": jnp.sqrt(tally.noise),
-            "collapsed_filters": jax.nn.softmax(state.log_weights) @ has_collapsed,
+            "collapsed_filters": jax.nn.softmax(state.log_weights) @ state.particles.filter.has_collapsed,
             "num_state_particles": jnp.asarray(loop.filters.n),
             "num_filter_runs": tally.filter_runs,
             "num_nan": tally.num_nan,
