@@ -44,13 +44,13 @@ def judged_result(result, names):
 
 
 def judged_chains(result, names):
-    """PMMH gives no weights, so this follows docs/parameters.md: its own warning, then ``r_hat`` and ``n_eff``."""
+    """PMMH gives no weights, so this follows docs/parameters.md: its own warnings, then ``r_hat`` and ``n_eff``."""
     with np.errstate(all="ignore"):
         sites = diagnostics.summary({name: np.asarray(result.samples[name], float) for name in names})
     table = pd.concat([pd.DataFrame(jax.tree.map(np.ravel, dict(sites[name]))) for name in names])
     table = table.assign(sd=table["std"], mcse_mean=table["std"] / table.n_eff.clip(lower=1) ** 0.5)
     has_mixed = np.all((table.r_hat < 1.05) & (table.n_eff > 100))
-    return table, {"reliable": bool(has_mixed and np.all(result.log_likelihood_sd <= 1.7))}
+    return table, {"reliable": bool(has_mixed and not np.any(result.has_warning))}
 
 
 def scored(problem, label, result):

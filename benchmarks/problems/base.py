@@ -13,10 +13,10 @@ import numpyro_gess as ng
 
 
 class Chains(NamedTuple):
-    """What PMMH gives: each site's draws ``(chains, draws, ...)``, and each chain's sd of the log-likelihood."""
+    """What PMMH gives: each site's draws ``(chains, draws, ...)``, and whether each chain was warned of."""
 
     samples: dict[str, jax.Array]
-    log_likelihood_sd: jax.Array
+    has_warning: jax.Array
 
 
 Builder = Callable[[], Callable[[jax.Array], ng.Result | Chains]]
@@ -82,7 +82,8 @@ def chains(model: Callable, *model_args, warmup: int, draws: int, count: int = 2
         kernel, lengths = ng.PMMH(model, **options), {"num_warmup": warmup, "num_samples": draws}
         mcmc = numpyro.infer.MCMC(kernel, **lengths, num_chains=count, chain_method="vectorized", progress_bar=False)
         mcmc.run(key, *model_args)
-        return Chains(mcmc.get_samples(group_by_chain=True), mcmc.last_state.log_likelihood_sd)
+        last = mcmc.last_state
+        return Chains(mcmc.get_samples(group_by_chain=True), (last.log_likelihood_sd > 1.7) | last.has_warned)
 
     return lambda: jax.jit(run)
 

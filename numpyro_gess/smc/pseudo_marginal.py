@@ -67,17 +67,17 @@ class StudentT(NamedTuple):
     centre: Array
     factor: Array
 
-    def log_density(self, x: Array) -> Array:
+    def log_density(self, x: Array, freedom: int) -> Array:
         """Up to a constant."""
         white = solve_triangular(self.factor, x - self.centre, lower=True)
-        return -(_FREEDOM + len(x)) / 2 * jnp.log1p(white @ white / _FREEDOM)
+        return -(freedom + len(x)) / 2 * jnp.log1p(white @ white / freedom)
 
-    def propose(self, stream: Stream, x: Array, is_jump: Array, step: Array) -> tuple[Array, Array]:
+    def propose(self, stream: Stream, x: Array, is_jump: Array, step: Array, freedom: int) -> tuple[Array, Array]:
         """An independent draw, or a Gaussian ``step`` from ``x``; and the log of its Hastings correction."""
-        normals = stream.normal((len(x) + _FREEDOM,))
+        normals = stream.normal((len(x) + freedom,))
         offset = self.factor @ normals[: len(x)]
         new = jnp.where(is_jump, self.centre + offset / jnp.sqrt(jnp.mean(normals[len(x) :] ** 2)), x + step * offset)
-        return new, jnp.where(is_jump, self.log_density(x) - self.log_density(new), 0)
+        return new, jnp.where(is_jump, self.log_density(x, freedom) - self.log_density(new, freedom), 0)
 
 
 def covariance(positions: Array) -> Array:
@@ -120,7 +120,7 @@ def move(
 
         def propose(i: Array, x: Array, kind: Array) -> tuple[Array, Array]:
             fit = jax.tree.map(lambda pair: jnp.where(i < half, *pair), fits)
-            return fit.propose(Stream(propose_key, i), x, kind == _JUMP, step * (kind == _WALK))
+            return fit.propose(Stream(propose_key, i), x, kind == _JUMP, step * (kind == _WALK), _FREEDOM)
 
         positions, correction = jax.vmap(propose)(jnp.arange(n), old.position, kind)
         new = estimate(estimate_key, positions)

@@ -1,6 +1,8 @@
 """SMC2 and PMMH against exact answers, on the models that take several compilations."""
 
 import re
+import warnings
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -136,3 +138,34 @@ def test_pmmh_says_how_many_particles_it_needs():
     with pytest.warns(UserWarning, match=r"num_particles=\d+") as caught:
         run(10)
     assert run(int(re.search(r"num_particles=(\d+)", str(caught[0].message))[1])) < 1.7
+
+
+def test_the_errors_of_smc2_cover_the_tail_that_collapsed_filters_miss():
+    y, count = learning.sharp_sensor_data(0.4, seed=701), 24
+    exact = learning.sharp_sensor_truth(y)[1]["r"][-1]
+    runs = ng.SMC2(learning.sharp_sensor, num_particles=400, num_state_particles=128, num_runs=count).run(KEY, y)
+    rows = [
+        ng.summary(jax.tree.map(lambda x, i=i: x[i], replace(runs, observed={})), ["r"], round_to="none")
+        for i in range(count)
+    ]
+    scores = np.array([(row["mean"]["r"] - exact) / row["mcse_mean"]["r"] for row in rows])
+    assert scores @ scores < stats.chi2.ppf(0.999, count)
+
+
+def test_pmmh_warns_once_of_collapsed_filters_and_a_guide_cures_them(recwarn):
+    def run(*guide):
+        recwarn.clear()
+        kernel = ng.PMMH(learning.sharp_sensor, *guide, num_particles=100)
+        mcmc = MCMC(kernel, num_warmup=600, num_samples=8000, progress_bar=False)
+        mcmc.run(KEY, y)
+        draws = np.asarray(mcmc.get_samples()["r"], float)
+        jax.effects_barrier()
+        return draws, sum("about one particle" in str(caught.message) for caught in recwarn)
+
+    warnings.simplefilter("always")
+    y = learning.sharp_sensor_data(0.4, seed=701)
+    _, means, sds = learning.sharp_sensor_truth(y)
+    assert run()[1] == 1
+    draws, count = run(guide)
+    error = draws.std() / numpyro.diagnostics.effective_sample_size(draws[None]) ** 0.5
+    assert count == 0 and abs(draws.mean() - means["r"][-1]) < 4 * error < 0.2 * sds["r"][-1]

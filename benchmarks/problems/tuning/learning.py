@@ -194,6 +194,36 @@ def unknown_regimes(settings=by_smc2):
     return learnt(model, rng.poisson(2 + 4 * (np.cumsum(rng.random(70) < 0.12) % 2)), truth, settings)
 
 
+def sharp_sensor(y):
+    q, r = numpyro.sample("q", dist.HalfNormal(1.0)), numpyro.sample("r", dist.HalfNormal(1.0))
+
+    def step(x, y_t):
+        x = numpyro.sample("x", dist.Normal(x, q))
+        numpyro.sample("y", dist.Normal(x, r), obs=y_t)
+        return x, None
+
+    scan(step, START, y)
+
+
+def sharp_sensor_data(noise, seed):
+    rng = np.random.default_rng(seed)
+    return START + np.cumsum(0.6 * rng.normal(size=40)) + noise * rng.normal(size=40)
+
+
+def sharp_sensor_truth(y):
+    (q, log_q), (r, log_r) = log_grid(stats.halfnorm(), 1e-3, 5.5), log_grid(stats.halfnorm(), 1e-4, 5.5)
+    return kalman_on_grid(y, log_q[:, None] + log_r, 1.0, q[:, None], r, q=q[:, None], r=r)
+
+
+def error_near_zero(settings=by_smc2):
+    """The measurement error has a thin tail towards 0, where the filter is hopeless."""
+    return learnt(sharp_sensor, sharp_sensor_data(0.6, seed=705), sharp_sensor_truth, settings)
+
+
+def chain_on_error_near_zero():
+    return error_near_zero(by_pmmh)
+
+
 def chain_on_persistence():
     return unknown_persistence(by_pmmh)
 
@@ -207,6 +237,6 @@ def chain_on_regimes():
 
 
 PROBLEMS = (
-    *problems("smc2", unknown_scales, unknown_persistence, outbreak, unknown_regimes),
-    *problems("pmmh", chain_on_persistence, chain_on_outbreak, chain_on_regimes),
+    *problems("smc2", unknown_scales, unknown_persistence, outbreak, unknown_regimes, error_near_zero),
+    *problems("pmmh", chain_on_persistence, chain_on_outbreak, chain_on_regimes, chain_on_error_near_zero),
 )

@@ -19,7 +19,8 @@ _WRAPPERS = (dist.MaskedDistribution, dist.ExpandedDistribution, dist.Independen
 class Latent(NamedTuple):
     """What is known of a latent site before any number is computed.
 
-    ``categories`` are its values if they are known and few, and ``steps`` is 0 outside a scan.
+    ``categories`` are its values if they are known and few, and ``steps`` is 0 outside a scan. ``bounds`` counts the
+    sides on which an entry is bounded.
     """
 
     shape: tuple[int, ...]
@@ -28,6 +29,7 @@ class Latent(NamedTuple):
     is_delta: bool
     is_improper: bool
     categories: range
+    bounds: int = 0
     steps: int = 0
     is_reversed: bool = False
 
@@ -45,6 +47,7 @@ def describe(fn: dist.Distribution, sample_shape: tuple[int, ...]) -> Latent:
         is_delta=isinstance(base, dist.Delta),
         is_improper=isinstance(base, dist.ImproperUniform) or _is_flat(fn),
         categories=_categories(fn, support),
+        bounds=2 if support is constraints.simplex else sum(hasattr(support, f"{x}_bound") for x in ("lower", "upper")),
     )
 
 

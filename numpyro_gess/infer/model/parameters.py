@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax.flatten_util import ravel_pytree
 
@@ -24,7 +25,8 @@ from numpyro_gess.infer.model.unconstrained import FreeReader
 class Parameters:
     """``draw(key, index)`` gives a vector from the prior; an improper one is drawn on many scales instead.
 
-    ``at(position)`` gives the latents by name, and the log-density of the vector under the prior.
+    ``at(position)`` gives the latents by name, and the log-density of the vector under the prior. ``bounds`` has those
+    of each coordinate's site.
     """
 
     def __init__(self, model: Program) -> None:
@@ -33,6 +35,9 @@ class Parameters:
         self.example, self._unravel = ravel_pytree(jax.tree.map(lambda x: jnp.zeros(x.shape), self._draw.shapes))
         if not self.example.size:
             raise ValueError("the model has no continuous latent before its scan to learn; use ParticleFilter")
+        self.bounds = np.concatenate(
+            [np.full(x.size, self.sites[k].bounds) for k, x in sorted(self._draw.shapes.items())]
+        )
         self._at = trace(self._scored, self.example, key)
         values, terms = self._at.depends_on(argument=1)
         if noisy := [name for name in self.sites if values[name] or terms[name]]:

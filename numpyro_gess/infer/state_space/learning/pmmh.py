@@ -28,10 +28,14 @@ from numpyro_gess.smc.resampling import Resampler, resolve_resampler
 
 _STARTS, _MOST_STARTS = 30, 1000
 _REPLICATES, _NOISIEST_SD = 50, 1.7
+_MOST_COLLAPSED, _CHECK_EVERY, _SHORT_CHAIN = 0.02, 100, 1000
 
 
 class PMMHState(NamedTuple):
-    """``z`` holds all sites. Any field can be one of ``MCMC.run``'s ``extra_fields``."""
+    """``z`` holds all sites. Any field can be one of ``MCMC.run``'s ``extra_fields``.
+
+    ``collapsed_filters`` is the share of draws whose filter ``has_collapsed``, and ``has_warned`` is about that.
+    """
 
     i: Array
     z: dict[str, Array]
@@ -42,6 +46,7 @@ class PMMHState(NamedTuple):
     log_likelihood_sd: Array
     has_collapsed: Array
     collapsed_filters: Array
+    has_warned: Array
     adapt_state: Walk
     data_hash: Array
     rng_key: Array
@@ -54,7 +59,8 @@ class PMMH(MCMCKernel):
     The parameters are the continuous latents before the scan; their priors may be improper. Each draw comes with a
     path of the states, so the chain has the sites that NUTS would give it, discrete ones too. Warm-up fits the
     proposal, and wants a few hundred iterations per parameter. At its end the log-likelihood is estimated 50 times;
-    if its sd exceeds 1.7, a warning gives the number of particles to use. A filter that dies, or is NaN, is rejected.
+    if its sd exceeds 1.7, a warning gives the number of particles to use. Another says if over 2% of the draws come
+    from filters that collapsed to one particle. A filter that dies, or is NaN, is rejected.
 
     model, guide, num_particles, criterion, resampler, params
         As for :class:`ParticleFilter`. A site of the guide that has a parameter's name gets its value.
@@ -186,6 +192,9 @@ class PMMH(MCMCKernel):
         count = jnp.where(state.i < walk.num_warmup, state.i, state.i - walk.num_warmup) + 1
         mean = state.mean_accept_prob + (accept_prob - state.mean_accept_prob) / count
         collapsed = state.collapsed_filters + (has_collapsed - state.collapsed_filters) / count
+        is_due = (state.i >= walk.num_warmup) & (count % _CHECK_EVERY == 0)
+        warns = is_due & ~state.has_warned & (collapsed * count > _MOST_COLLAPSED * jnp.maximum(count, _SHORT_CHAIN))
+        jax.lax.cond(is_due, lambda: jax.debug.callback(_warn_of_collapse, warns), lambda: None)
         return PMMHState(
             state.i + 1,
             z,
@@ -196,6 +205,7 @@ class PMMH(MCMCKernel):
             noise,
             has_collapsed,
             collapsed,
+            state.has_warned | warns,
             walk.after(state.i, position, log_ratio),
             data_hash,
             rng_key,
@@ -238,9 +248,22 @@ def _first_state(
 
     blank: Any = (*jax.tree.map(jnp.zeros_like, estimate.shapes), parameters.example)
     energy, series, position = jax.lax.while_loop(goes_on, try_another, (jnp.zeros((), int), blank))[1]
-    zero, walk, data_hash = jnp.zeros(()), Walk.start(position, num_warmup), hash_of(estimate.constants)
-    records = zero, zero, zero + np.nan, series.has_collapsed, zero
+    zero, walk, data_hash = (
+        jnp.zeros(()),
+        Walk.start(position, parameters.bounds, num_warmup),
+        hash_of(estimate.constants),
+    )
+    records = zero, zero, zero + np.nan, series.has_collapsed, zero, jnp.asarray(False)
     return PMMHState(jnp.int32(0), series.sites, position, energy, *records, walk, data_hash, rng_key), series.faults
+
+
+def _warn_of_collapse(warns: Any) -> None:
+    if np.any(warns):
+        warn(
+            f"at over {_MOST_COLLAPSED:.0%} of the draws of PMMH the filter was down to about one particle at some "
+            "step. The chain sticks at such parameter values or misses them, as with a measurement error near 0, and "
+            "n_eff does not show it. Use a guide, or several times as many particles"
+        )
 
 
 def _warn_of_noise(num_particles: int, sds: Any) -> None:

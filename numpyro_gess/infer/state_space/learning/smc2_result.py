@@ -90,6 +90,15 @@ def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
     result = assembly.with_last_weight(result, total(terms)) if terms else result
     weights, noise = jnp.exp(result.log_weights), noise_of(loop.resampler)
     result = assembly.with_errors(result, weights, run.ancestry.genealogy, run.ancestry.epoch, tally.variance, noise)
-    result = replace(result, log_weights=unnormalised(result.log_weights + math.log(loop.n), result.log_evidence))
+    result = replace(
+        result,
+        log_weights=unnormalised(result.log_weights + math.log(loop.n), result.log_evidence),
+        families=_with_collapsed_as_one(result.families, state.particles.filter.has_collapsed),
+    )
     alerts = run.notes.alerts | unseen.empty_sites(jax.tree.map(jnp.isnan, result.observed))
     return Outcome(result, (run.notes.faults, failures.site_faults(terms)), alerts)
+
+
+def _with_collapsed_as_one(families: Any, has_collapsed: Array) -> Array:
+    """Collapsed filters were lucky, so their share may be off by as much as itself, like that of one family."""
+    return jnp.vstack([families, jnp.where(has_collapsed, families[:, jnp.argmax(has_collapsed), None], families)])
