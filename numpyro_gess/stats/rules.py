@@ -145,10 +145,11 @@ def steps(sample: WeightedSample) -> Iterator[Finding]:
         )
         # New states let a filter recover. Along a path of temperatures, what is lost stays lost.
         yield Finding("unreliable" if "temperature" in history else "doubtful", problem, _cures(sample))
-    elif sample.group("filtered_mean") and (thin := int((lowest < _FEW).sum())):
+    if sample.group("filtered_mean") and (thin := int((lowest < _FEW).sum())):
+        worst = [str(step) for step in np.argsort(lowest.values)[: min(thin, _MOST_ROWS_NAMED)]]
         problem = (
-            f"At {thin} of {lowest.size} steps the G-ESS fell below {_FEW}, most at step {lowest.values.argmin()}; "
-            "do not rely on filtered_mean and filtered_sd there, or just after."
+            f"At {thin} of {lowest.size} steps the G-ESS fell below {_FEW} (worst first: {', '.join(worst)}"
+            f"{', ...' * (thin > len(worst))}); do not rely on filtered_mean and filtered_sd there, or soon after."
         )
         yield Finding("reliable", problem)
 
@@ -247,6 +248,12 @@ def model(sample: WeightedSample) -> Iterator[Finding]:
             "funnel's neck. The density is wrong there, and may trap them."
         )
         yield Finding("doubtful", problem, ("a non-centred parametrisation", "64-bit numbers"))
+    elif share > 0:
+        problem = (
+            "A few particles are trapped where a latent's scale is lost in the rounding of its value; "
+            "do not rely on the logarithm of that scale without 64-bit numbers."
+        )
+        yield Finding("reliable", problem)
     if sample.signal("narrow_support").any():
         problem = "The proposal leaves out part of the prior's support."
         yield Finding("doubtful", problem, ("starting from a guide or a source with the whole support",))

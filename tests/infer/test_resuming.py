@@ -1,5 +1,9 @@
 """Models whose steps change when ``extend`` or ``forecast`` gives them the later data alone."""
 
+from contextlib import nullcontext
+from dataclasses import make_dataclass
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -171,6 +175,34 @@ def test_the_warning_does_not_depend_on_who_computes(series, form):
     sampler, result = after_a_run(driven_by(series), Y, form([1.0, 2.0, 4.0]), PUSH)
     with pytest.warns(UserWarning, match="starts again"):
         sampler.extend(result, KEY, Y, form([5.0, 7.0, 8.0]), PUSH)
+
+
+@pytest.mark.parametrize(
+    "effect",
+    [lambda t: t >= 20, lambda t: np.maximum(t - 12, 0), lambda t: t % 7 == 6],
+    ids=["step", "hinge", "Sunday"],
+)
+def test_a_clock_that_shows_only_later_gets_the_warning_unless_it_has_an_offset(effect):
+    def series(y, start):
+        return 1.0 * effect(np.arange(len(y)) + (start if has_offset else 0))
+
+    for has_offset in (True, False):
+        sampler, result = after_a_run(driven_by(series), Y, Y, 0)
+        with nullcontext() if has_offset else pytest.warns(UserWarning, match="starts again"):
+            sampler.forecast(result, KEY, GAPS[:1], GAPS[:1], 3)
+
+
+@pytest.mark.parametrize("record", [make_dataclass("Data", ["y"], frozen=True, slots=True), SimpleNamespace])
+def test_lists_and_records_are_checked_too(record):
+    def model(data, has_clock):
+        y = jnp.array(data.y)
+        scan(lambda x, now: linear.step(x + now[0], now[1]), 0.0, (has_clock * jnp.arange(len(y)), y))
+
+    sampler, result = after_a_run(model, data := record(y=Y.tolist()), False)
+    sampler.extend(result, KEY, data, False)
+    with pytest.warns(UserWarning, match="starts again"):
+        sampler.extend(result, KEY, data, True)
+    assert data.y == Y.tolist()
 
 
 @pytest.mark.parametrize("start", [3, 3.0, np.array(3)])

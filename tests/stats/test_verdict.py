@@ -167,7 +167,7 @@ def test_the_step_of_an_outlier_is_named_in_a_reliable_run():
     sampler = ng.ParticleFilter(model, num_particles=1000, criterion=ng.Criterion(threshold=1))
     plain, outlying = (sampler.run(KEY, np.array([0.3, -0.5, y, 0.1])) for y in (0.8, 4.2))  # kish is 780, or 46
     assert "filtered_mean" not in told(plain)
-    assert "can be trusted. At 1 of 4 steps the G-ESS fell below 100, most at step 2" in told(outlying)
+    assert "can be trusted. At 1 of 4 steps the G-ESS fell below 100 (worst first: 2)" in told(outlying)
 
 
 def test_a_long_series_does_not_hide_a_shift_at_its_end():

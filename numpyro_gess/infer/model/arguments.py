@@ -59,13 +59,13 @@ def split(arguments: Any, is_traced: Callable[[Any], bool]) -> Split:
     return Split(arrays, rest)
 
 
-def map_leaves(fn: Callable[[Any], Any], tree: Any) -> Any:
+def map_leaves(fn: Callable[[Any], Any], tree: Any, is_leaf: Callable[[Any], bool] | None = None) -> Any:
     """Unlike ``jax.tree.map``, it keeps the order of dicts, and any container in which nothing changes."""
     is_dict, is_named = type(tree) in (dict, OrderedDict), isinstance(tree, tuple) and hasattr(tree, "_make")
-    if not (is_dict or is_named or type(tree) in (list, tuple)):
+    if not (is_dict or is_named or type(tree) in (list, tuple)) or (is_leaf and is_leaf(tree)):
         return fn(tree)
     old = list(tree.values() if is_dict else tree)
-    new = [map_leaves(fn, item) for item in old]
+    new = [map_leaves(fn, item, is_leaf) for item in old]
     if all(a is b for a, b in zip(old, new, strict=True)):
         return tree
     return type(tree)(zip(tree, new, strict=True)) if is_dict else tree._make(new) if is_named else type(tree)(new)

@@ -57,7 +57,7 @@ class Forecaster:
         with resuming.explaining_invalid_priors():
             draws, overruns, steps = self._simulate(inputs, args, kwargs, past=past)
         resuming.refuse_overrun(overruns)
-        self._check_restarts(args, kwargs, steps.shape[-1])
+        self._check_restarts(args, kwargs, steps.shape[-1], past)
         for name, series in () if has_tracers(draws) else draws.items():
             for leaf in jax.tree.leaves(series):
                 if np.isnan(leaf).any():

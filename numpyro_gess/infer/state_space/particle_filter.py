@@ -179,7 +179,7 @@ class ParticleFilter(Sampler):
         if earlier is None:
             return result
         whole = joined(earlier, result, outcome.extra)
-        self._check_restarts(args, kwargs, result.history.gess.shape[-1])
+        self._check_restarts(args, kwargs, result.history.gess.shape[-1], earlier.history.gess.shape[-1])
         return whole
 
     def _sample(self, job: Job, *, watch_sites: bool = False, smooths: bool = False, **options: Any) -> Outcome:

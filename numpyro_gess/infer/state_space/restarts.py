@@ -1,15 +1,18 @@
 """Whether a model's steps would be the same with earlier data in front, as ``extend`` and ``forecast`` assume.
 
-It is tried with one more row in front of each series, so it does not matter which library does the arithmetic.
+It is tried with more rows in front of each series, so it does not matter which library does the arithmetic.
 """
 
 from __future__ import annotations
 
+import copy
 import itertools
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import fields, is_dataclass
 from functools import partial
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +29,8 @@ _RESTARTS = (
     "time from arange or linspace, a tiled season, a lag, or the first entry, running sum or mean of a series. Compute "
     "it outside the model, and pass it with an entry for each step"
 )
-_ARRAYS = (np.ndarray, jax.Array, pd.Series, pd.DataFrame)
+_ARRAYS = (np.ndarray, jax.Array, pd.Series, pd.DataFrame, list, tuple)
+_SHORT_PAST, _LONG_PAST, _MOST_NUMBERS = 256, 4096, 2**22
 
 
 class RestartCheck:
@@ -37,36 +41,47 @@ class RestartCheck:
         self._inputs = Compiled(partial(step_inputs, model, params, draws_observations), [model], params)
         self._checked: set[tuple] = set()
 
-    def __call__(self, args: tuple, kwargs: dict[str, Any], length: int) -> None:
-        case = (length, *(leaf for leaf in _leaves((args, kwargs)) if isinstance(leaf, int | str | None)))
+    def __call__(self, args: tuple, kwargs: dict[str, Any], length: int, past: int) -> None:
+        reach = _SHORT_PAST if past <= _SHORT_PAST else _LONG_PAST
+        options = [leaf for leaf in _leaves((args, kwargs)) if isinstance(leaf, int | str | None)]
+        case = (length, reach, *(bool(x) if isinstance(x, int) else x for x in options))  # an offset is always new
         if case in self._checked or is_staging() or has_tracers((args, kwargs)):
             return
         self._checked.add(case)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they are about made-up data
-            restarts = self._restarts((args, kwargs), length)
+            restarts = self._restarts((args, kwargs), length, reach)
         if restarts:
             warn(_RESTARTS)
 
-    def _restarts(self, given: Any, length: int) -> bool:
+    def _restarts(self, given: Any, length: int, reach: int) -> bool:
         """True if some reading of the arguments runs, and none leaves the steps as they are."""
         if (steps := self._steps(given, length)) is None:
             return False
+        reach = min(reach, max(_MOST_NUMBERS // sum(x[0].size for x in steps), 2))
 
-        def changes(reading: _Reading, shift: int) -> bool | None:
-            longer = self._steps(reading.with_a_row_in_front(given, shift), length + 1)
-            if longer is None or [x.shape for x in steps] != [x[1:].shape for x in longer]:
-                return None
-            return not all(_agree(old, new[1:]) for old, new in zip(steps, longer, strict=True))
+        def longer(reading: _Reading, rows: int, shift: int = 0) -> list[np.ndarray] | None:
+            found = self._steps(reading.with_rows_in_front(given, rows, shift), length + rows)
+            return found if found and [x.shape for x in steps] == [x[rows:].shape for x in found] else None
+
+        def changes_later(reading: _Reading) -> bool:
+            """A weekend or an intervention shows only far from the start. Equal rows must give equal steps."""
+            if (far := longer(reading, reach)) is None:
+                return False
+            plain = far if reading.offset is None else longer(reading._replace(offset=None), reach)
+            has_clock = plain is None or not _agree(plain, far)
+            is_level = _agree([x[1:reach] for x in far], [x[: reach - 1] for x in far])
+            return not (_agree(steps, [x[reach:] for x in far]) and (is_level or has_clock))
 
         has_run = False
         for reading in _readings(given, length):
             # A row that is lower or higher than all others moves any statistic, but the model may refuse it.
-            found = [changes(reading, shift) for shift in (-1, 1)]
-            if found := [x for x in found if x is not None] or [x for x in [changes(reading, 0)] if x is not None]:
-                if not any(found):
-                    return False
-                has_run = True
+            near = [*filter(None, (longer(reading, 1, -1), longer(reading, 1, 1)))] or [
+                *filter(None, [longer(reading, 1)])
+            ]
+            if near and all(_agree(steps, [x[1:] for x in found]) for found in near) and not changes_later(reading):
+                return False
+            has_run |= bool(near)
         return has_run
 
     def _steps(self, given: Any, length: int) -> list[np.ndarray] | None:
@@ -77,28 +92,29 @@ class RestartCheck:
         return list(map(np.asarray, inputs)) if len(inputs[0]) == length else None
 
 
-class _Reading:
+class _Reading(NamedTuple):
     """Which arguments, by their place among the leaves, are ``series`` of these ``sizes``, and which an ``offset``."""
 
-    def __init__(self, sizes: Collection[int], series: Collection[int], offset: int | None = None) -> None:
-        self._sizes, self._series, self._offset = sizes, series, offset
+    sizes: Collection[int]
+    series: Collection[int]
+    offset: int | None = None
 
-    def with_a_row_in_front(self, given: Any, shift: int) -> Any:
+    def with_rows_in_front(self, given: Any, rows: int, shift: int) -> Any:
         places = itertools.count()
 
         def change(leaf: Any) -> Any:
-            if (place := next(places)) in self._series:
-                return _lengthened(leaf, self._sizes, shift) if np.ndim(leaf) else leaf + 1
-            return leaf - 1 if place == self._offset else leaf
+            if (place := next(places)) in self.series:
+                return _lengthened(leaf, self.sizes, rows, shift) if np.ndim(leaf) else leaf + rows
+            return leaf - rows if place == self.offset else leaf
 
-        return map_leaves(change, given)
+        return _map_arguments(change, given)
 
 
 def _readings(given: Any, length: int) -> Iterator[_Reading]:
     """Likeliest first. A table or a number may fit the length by chance, and a series may start with an old value."""
     leaves = _leaves(given)
     numbers = [i for i, leaf in enumerate(leaves) if _is_number(leaf)]
-    shapes = {i: leaf.shape for i, leaf in enumerate(leaves) if isinstance(leaf, _ARRAYS)}
+    shapes = {i: np.shape(leaf) for i, leaf in enumerate(leaves) if isinstance(leaf, _ARRAYS)}
     lengths = {i for i in numbers if isinstance(leaves[i], int | np.integer) and leaves[i] == length}
     tried: list[set[int]] = [set()]
     for sizes in ({length}, {length, length + 1}):
@@ -114,8 +130,30 @@ def _readings(given: Any, length: int) -> Iterator[_Reading]:
 
 def _leaves(given: Any) -> list[Any]:
     leaves: list[Any] = []
-    map_leaves(leaves.append, given)
+    _map_arguments(leaves.append, given)
     return leaves
+
+
+def _map_arguments(fn: Callable[[Any], Any], given: tuple[tuple, dict[str, Any]]) -> Any:
+    """Over the fields of records too, and with a list of numbers as one leaf."""
+
+    def visit(leaf: Any) -> Any:
+        if isinstance(leaf, type) or not (is_dataclass(leaf) or isinstance(leaf, SimpleNamespace)):
+            return fn(leaf)
+        record = copy.copy(leaf)
+        for name in [x.name for x in fields(leaf)] if is_dataclass(leaf) else vars(leaf):
+            object.__setattr__(record, name, map_leaves(visit, getattr(leaf, name, None), _is_listed))
+        return record
+
+    args, kwargs = given
+    return tuple(map_leaves(visit, x, _is_listed) for x in args), map_leaves(visit, kwargs, _is_listed)
+
+
+def _is_listed(tree: Any) -> bool:
+    """Whether it is a list of numbers, or of equally long lists of them."""
+    if type(tree) not in (list, tuple) or not tree:
+        return False
+    return all(map(np.isscalar, tree)) or (all(map(_is_listed, tree)) and len(set(map(np.shape, tree))) == 1)
 
 
 def _is_number(leaf: Any) -> bool:
@@ -124,12 +162,14 @@ def _is_number(leaf: Any) -> bool:
     return type(leaf) in (int, float)
 
 
-def _lengthened(series: Any, sizes: Collection[int], shift: int) -> Any:
-    """With its last row also in front, and there moved by ``shift`` times more than its range."""
+def _lengthened(series: Any, sizes: Collection[int], count: int, shift: int) -> Any:
+    """With ``count`` copies of its last row in front, the first moved by ``shift`` times more than its range."""
+    if isinstance(series, list | tuple):
+        return type(series)(_lengthened(np.array(series), sizes, count, shift).tolist())
     axis = next(axis for axis, size in enumerate(series.shape) if size in sizes)
-    rows = np.arange(-1, series.shape[axis])
+    rows = np.maximum(np.arange(-count, series.shape[axis]), -1)
     if isinstance(series, pd.DataFrame):
-        return series.take(rows, axis) if axis else series.apply(_lengthened, args=(sizes, shift))
+        return series.take(rows, axis) if axis else series.apply(_lengthened, args=(sizes, count, shift))
     longer = (np.asarray(series) if isinstance(series, jax.Array) else series).take(rows, axis)
     if isinstance(longer.dtype, np.dtype) and longer.dtype.kind in "fi":
         values = np.nan_to_num(np.asarray(longer), posinf=0, neginf=0)
@@ -139,8 +179,11 @@ def _lengthened(series: Any, sizes: Collection[int], shift: int) -> Any:
     return jnp.asarray(longer) if isinstance(series, jax.Array) else longer
 
 
-def _agree(old: np.ndarray, new: np.ndarray) -> bool:
+def _agree(olds: list[np.ndarray], news: list[np.ndarray]) -> bool:
     """Up to rounding, since a compiler may sum in another order for another length."""
-    old, new = old.astype(float), new.astype(float)
-    spread = np.ptp(old[np.isfinite(old)]) if np.isfinite(old).any() else 0
-    return np.allclose(old, new, rtol=1e-5, atol=1e-5 * (1 + spread), equal_nan=True)
+
+    def agree(old: np.ndarray, new: np.ndarray) -> bool:
+        spread = np.ptp(old[np.isfinite(old)]) if np.isfinite(old).any() else 0
+        return np.allclose(old, new, rtol=1e-5, atol=1e-5 * (1 + spread), equal_nan=True)
+
+    return all(agree(old.astype(float), new.astype(float)) for old, new in zip(olds, news, strict=True))
