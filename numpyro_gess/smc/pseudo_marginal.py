@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtri
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
 from numpyro_gess.smc.kernel import where_rows
+from numpyro_gess.smc.two_scales import Fits, covariance_on_both, on_both
 
-_FREEDOM = 8
 _STAY, _JUMP, _WALK = range(3)
 _STAYING_SHARE = 0.1
 _ENOUGH_MIXED, _MOST_MOVES = 0.3, 25
@@ -61,39 +60,16 @@ class Moved(NamedTuple):
         return 2 * ndtri(jnp.minimum(rate + sigmas * jnp.sqrt(0.2 / tried), 1) / 2) ** 2
 
 
-class StudentT(NamedTuple):
-    """A proposal with the given centre and Cholesky factor of its scale. Leading axes broadcast."""
-
-    centre: Array
-    factor: Array
-
-    def log_density(self, x: Array, freedom: int) -> Array:
-        """Up to a constant."""
-        white = solve_triangular(self.factor, x - self.centre, lower=True)
-        return -(freedom + len(x)) / 2 * jnp.log1p(white @ white / freedom)
-
-    def propose(self, stream: Stream, x: Array, is_jump: Array, step: Array, freedom: int) -> tuple[Array, Array]:
-        """An independent draw, or a Gaussian ``step`` from ``x``; and the log of its Hastings correction."""
-        normals = stream.normal((len(x) + freedom,))
-        offset = self.factor @ normals[: len(x)]
-        new = jnp.where(is_jump, self.centre + offset / jnp.sqrt(jnp.mean(normals[len(x) :] ** 2)), x + step * offset)
-        return new, jnp.where(is_jump, self.log_density(x, freedom) - self.log_density(new, freedom), 0)
-
-
 def covariance(positions: Array) -> Array:
     centred = jnp.nan_to_num(positions, posinf=0, neginf=0)
     centred -= centred.mean(0)
     return centred.T @ centred / max(len(positions), 1)
 
 
-def cholesky(matrix: Array) -> Array:
-    """With enough added to the diagonal to outweigh rounding."""
-    return jnp.linalg.cholesky(matrix + 10 * jnp.finfo(matrix.dtype).eps * len(matrix) * jnp.diag(jnp.diag(matrix)))
-
-
 def move(
     key: Array,
     particles: Any,
+    bounds: Array,
     floor: Array,
     estimate: Callable[[Array, Array], Any],
     log_density: Callable[[Any], Array],
@@ -103,11 +79,15 @@ def move(
 ) -> Moved:
     """Move equally weighted ``particles`` until they have mixed, or ``num_moves`` times, unless it ``gives_up``.
 
-    ``estimate(key, positions)`` makes particles, with a field ``position``. ``floor`` is added to the proposal's
-    covariance, so that a population of a few distinct values can spread again.
+    ``estimate(key, positions)`` makes particles, with a field ``position`` that has these ``bounds``. ``floor`` is
+    added to the proposal's covariance, so that a population of a few distinct values can spread again.
     """
     start = particles.position
     n, half = len(start), len(start) // 2
+
+    def fit(positions: Array) -> Fits:
+        both, least = on_both(bounds, positions), covariance_on_both(bounds, positions.mean(0), floor)
+        return Fits.of(bounds, both.mean(1), jax.vmap(covariance)(both) + least)
 
     def sweep(moved: Moved) -> Moved:
         propose_key, estimate_key, coin_key = jax.random.split(jax.random.fold_in(key, moved.moves), 3)
@@ -115,12 +95,11 @@ def move(
         coins = jax.random.uniform(coin_key, (2, n))
         kind = jnp.where(coins[0] < _STAYING_SHARE, _STAY, jnp.where(coins[0] > 1 - jumping, _JUMP, _WALK))
         # Each half proposes from the fit to the other, since tuning a particle on itself biases the evidence.
-        halves = jnp.stack([old.position[n - half :], old.position[:half]])
-        fits = StudentT(halves.mean(1), jax.vmap(lambda x: cholesky(covariance(x) + floor))(halves))
+        fits = jax.vmap(fit)(jnp.stack([old.position[n - half :], old.position[:half]]))
 
         def propose(i: Array, x: Array, kind: Array) -> tuple[Array, Array]:
-            fit = jax.tree.map(lambda pair: jnp.where(i < half, *pair), fits)
-            return fit.propose(Stream(propose_key, i), x, kind == _JUMP, step * (kind == _WALK), _FREEDOM)
+            own = jax.tree.map(lambda pair: jnp.where(i < half, *pair), fits)
+            return own.propose(Stream(propose_key, i), x, kind == _JUMP, step * (kind == _WALK))
 
         positions, correction = jax.vmap(propose)(jnp.arange(n), old.position, kind)
         new = estimate(estimate_key, positions)

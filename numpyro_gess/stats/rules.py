@@ -23,7 +23,7 @@ _TOO_FEW, _FEW = 10, 100
 _TOLERATED_MISS, _TOLERATED_CHANCE = 0.3, 0.1  # of a mean, in sds; and that any mean misses by so much
 _ENOUGH_ANCESTORS, _MOST_ROWS_NAMED = 50, 6
 _MOST_LAG = 2.2
-MOST_COLLAPSED = 0.05  # of the filters of SMC2
+_MOST_COLLAPSED = 0.05  # of the filters of SMC2
 _ANY_PROPOSAL = ("a proposal with heavier tails or a closer fit",)
 _MORE_MOVES = ("a larger num_moves", "starting from a guide", "a parametrisation without funnels")
 
@@ -211,7 +211,7 @@ def likelihood(sample: WeightedSample) -> Iterator[Finding]:
             f"The filters estimate the log-likelihood with an sd of {sd:.1f} or more, so luck selects the parameters."
         )
         yield Finding("doubtful", problem, ("more state particles", "a guide for the states"))
-    elif (share := sample.signal("collapsed_filters").max(initial=0)) > MOST_COLLAPSED:
+    elif (share := sample.signal("collapsed_filters").max(initial=0)) > _MOST_COLLAPSED:
         problem = (
             f"At {share:.0%} of the parameter values the filter was down to about one particle at some step. "
             "Values that are harder still to filter, with a sharper sensor or a rarer jump, get too little weight."

@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jax.flatten_util import ravel_pytree
 
@@ -35,8 +34,8 @@ class Parameters:
         self.example, self._unravel = ravel_pytree(jax.tree.map(lambda x: jnp.zeros(x.shape), self._draw.shapes))
         if not self.example.size:
             raise ValueError("the model has no continuous latent before its scan to learn; use ParticleFilter")
-        self.bounds = np.concatenate(
-            [np.full(x.size, self.sites[k].bounds) for k, x in sorted(self._draw.shapes.items())]
+        self.bounds = jnp.concatenate(
+            [jnp.full(x.size, self.sites[k].bounds) for k, x in sorted(self._draw.shapes.items())]
         )
         self._at = trace(self._scored, self.example, key)
         values, terms = self._at.depends_on(argument=1)

@@ -209,6 +209,7 @@ class Loop:
         return pseudo_marginal.move(
             key,
             particles,
+            self.filters.parameters.bounds,
             pseudo_marginal.covariance(run.state.particles.position) / 100,
             estimate,
             lambda particles: particles.log_density(fraction),

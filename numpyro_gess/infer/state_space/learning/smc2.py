@@ -28,10 +28,10 @@ from numpyro_gess.infer.state_space.learning.parameter_loop import Loop, Run
 from numpyro_gess.infer.state_space.learning.smc2_result import SMC2State
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree
 from numpyro_gess.smc.resampling import Resampler, resolve_resampler
-from numpyro_gess.stats.rules import MOST_COLLAPSED
 
 _FEWEST_STATES, _MOST_AT_FIRST, _MOST_STATES = 64, 256, 8192
 _MOST_ON_A_HUNCH = 1024  # filters that still die or collapse with so many may well do so with any number
+_MOST_COLLAPSED = 0.01  # well below the verdict's limit, or starting again would select the runs that slip under it
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +179,7 @@ class SMC2(Sampler):
         if 1 < states < _MOST_ON_A_HUNCH:
             if np.isneginf(outcome.result.log_evidence).any():
                 needs = np.asarray(8)
-            elif not needs.any() and np.max(outcome.result.signals["collapsed_filters"]) > MOST_COLLAPSED:
+            elif not needs.any() and np.max(outcome.result.signals["collapsed_filters"]) > _MOST_COLLAPSED:
                 needs = np.asarray(min(4, _MOST_ON_A_HUNCH / states))
         if not needs.any():
             return states
