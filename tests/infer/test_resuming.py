@@ -53,6 +53,7 @@ def pushed_by(series, looks_up=False):
     return model
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize(
     "model",
     [
@@ -177,6 +178,7 @@ def test_the_warning_does_not_depend_on_who_computes(series, form):
         sampler.extend(result, KEY, Y, form([5.0, 7.0, 8.0]), PUSH)
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize(
     "effect",
     [lambda t: t >= 20, lambda t: np.maximum(t - 12, 0), lambda t: t % 7 == 6],

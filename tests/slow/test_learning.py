@@ -143,7 +143,7 @@ def test_pmmh_says_how_many_particles_it_needs():
 def test_the_errors_of_smc2_cover_the_tail_that_collapsed_filters_miss():
     y, count = learning.sharp_sensor_data(0.4, seed=701), 24
     exact = learning.sharp_sensor_truth(y)[1]["r"][-1]
-    runs = ng.SMC2(learning.sharp_sensor, num_particles=400, num_state_particles=128, num_runs=count).run(KEY, y)
+    runs = ng.SMC2(learning.sharp_sensor, num_particles=400, num_state_particles=64, num_runs=count).run(KEY, y)
     rows = [
         ng.summary(jax.tree.map(lambda x, i=i: x[i], replace(runs, observed={})), ["r"], round_to="none")
         for i in range(count)

@@ -1,5 +1,6 @@
 import dataclasses
 import warnings
+from dataclasses import replace
 
 import arviz as az
 import jax
@@ -168,6 +169,13 @@ def test_the_step_of_an_outlier_is_named_in_a_reliable_run():
     plain, outlying = (sampler.run(KEY, np.array([0.3, -0.5, y, 0.1])) for y in (0.8, 4.2))  # kish is 780, or 46
     assert "filtered_mean" not in told(plain)
     assert "can be trusted. At 1 of 4 steps the G-ESS fell below 100 (worst first: 2)" in told(outlying)
+
+
+def test_a_few_particles_below_the_last_digit_get_a_remark_and_more_a_doubt():
+    result = ng.from_samples({"x": np.random.default_rng(0).normal(size=500)}, np.zeros(500))
+    none, few, many = (replace(result, signals={"unresolved_share": np.asarray(x)}) for x in (0, 0.001, 0.02))
+    assert [ng.diagnose(x).verdict for x in (none, few, many)] == ["reliable", "reliable", "doubtful"]
+    assert "logarithm of that scale" in told(few) and "trapped" not in told(none)
 
 
 def test_a_long_series_does_not_hide_a_shift_at_its_end():
