@@ -1,6 +1,5 @@
 import dataclasses
 import warnings
-from dataclasses import replace
 
 import arviz as az
 import jax
@@ -173,7 +172,7 @@ def test_the_step_of_an_outlier_is_named_in_a_reliable_run():
 
 def test_a_few_particles_below_the_last_digit_get_a_remark_and_more_a_doubt():
     result = ng.from_samples({"x": np.random.default_rng(0).normal(size=500)}, np.zeros(500))
-    none, few, many = (replace(result, signals={"unresolved_share": np.asarray(x)}) for x in (0, 0.001, 0.02))
+    none, few, many = (dataclasses.replace(result, signals={"unresolved_share": x}) for x in np.array([0, 0.001, 0.02]))
     assert [ng.diagnose(x).verdict for x in (none, few, many)] == ["reliable", "reliable", "doubtful"]
     assert "logarithm of that scale" in told(few) and "trapped" not in told(none)
 
