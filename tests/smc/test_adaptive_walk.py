@@ -9,7 +9,7 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro_gess.smc.adaptive_walk import Walk
 from tests.helpers import KEY, assert_mean
 
-WARMUP, DRAWS, CHAINS = 900, 3000, 300
+WARMUP, DRAWS, CHAINS = 900, 3000, 600
 
 
 def values(free):
