@@ -63,6 +63,13 @@ def covariance_on_both(bounds: Array, x: Array, covariance: Array) -> Array:
     return jnp.stack([covariance, covariance * jnp.outer(slope, slope)])
 
 
+def turned(is_angle: Array, x: Array, turns: Array) -> tuple[Array, Array]:
+    """With the logits of angles moved round the circle by so many ``turns``; and the log of the Jacobian."""
+    new = jnp.where(is_angle, logit((jax.nn.sigmoid(x) + turns) % 1), x)
+    bounds = 2 * is_angle
+    return new, jnp.sum(_log_slope(bounds, x) - _log_slope(bounds, new))
+
+
 def _log_slope(bounds: Array, x: Array) -> Array:
     return _choose(bounds, jnp.zeros_like(x), x, jax.nn.log_sigmoid(x) + jax.nn.log_sigmoid(-x))
 

@@ -25,7 +25,7 @@ class Parameters:
     """``draw(key, index)`` gives a vector from the prior; an improper one is drawn on many scales instead.
 
     ``at(position)`` gives the latents by name, and the log-density of the vector under the prior. ``bounds`` has those
-    of each coordinate's site.
+    of each coordinate's site, and ``is_angle`` says if they meet on a circle.
     """
 
     def __init__(self, model: Program) -> None:
@@ -34,9 +34,9 @@ class Parameters:
         self.example, self._unravel = ravel_pytree(jax.tree.map(lambda x: jnp.zeros(x.shape), self._draw.shapes))
         if not self.example.size:
             raise ValueError("the model has no continuous latent before its scan to learn; use ParticleFilter")
-        self.bounds = jnp.concatenate(
-            [jnp.full(x.size, self.sites[k].bounds) for k, x in sorted(self._draw.shapes.items())]
-        )
+        owners = [name for name, x in sorted(self._draw.shapes.items()) for _ in range(x.size)]
+        self.bounds = jnp.array([self.sites[name].bounds for name in owners])
+        self.is_angle = jnp.array([name in self._angles for name in owners])
         self._at = trace(self._scored, self.example, key)
         values, terms = self._at.depends_on(argument=1)
         if noisy := [name for name in self.sites if values[name] or terms[name]]:
@@ -64,6 +64,7 @@ class Parameters:
         if reader.hidden_noise:
             raise ValueError(f"{reader.hidden_noise[0]} is random but no parameter; make it a latent site")
         self.sites = {name: reader.latents[name] for name in record.unconstrained}
+        self._angles = set(record.angles)
         return record.unconstrained
 
     def _scored(self, position: Array, key: Array) -> tuple[dict[str, Array], dict[str, Array]]:

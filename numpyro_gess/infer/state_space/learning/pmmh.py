@@ -194,7 +194,7 @@ class PMMH(MCMCKernel):
         collapsed = state.collapsed_filters + (has_collapsed - state.collapsed_filters) / count
         is_due = (state.i >= walk.num_warmup) & (count % _CHECK_EVERY == 0)
         warns = is_due & ~state.has_warned & (collapsed * count > _MOST_COLLAPSED * jnp.maximum(count, _SHORT_CHAIN))
-        jax.lax.cond(is_due, lambda: jax.debug.callback(_warn_of_collapse, warns), lambda: None)
+        jax.lax.cond(is_due, lambda: jax.debug.callback(_warn_of_collapse, warns * collapsed), lambda: None)
         return PMMHState(
             state.i + 1,
             z,
@@ -250,18 +250,18 @@ def _first_state(
     energy, series, position = jax.lax.while_loop(goes_on, try_another, (jnp.zeros((), int), blank))[1]
     zero, walk, data_hash = (
         jnp.zeros(()),
-        Walk.start(position, parameters.bounds, num_warmup),
+        Walk.start(position, parameters.bounds, parameters.is_angle, num_warmup),
         hash_of(estimate.constants),
     )
     records = zero, zero, zero + np.nan, series.has_collapsed, zero, jnp.asarray(False)
     return PMMHState(jnp.int32(0), series.sites, position, energy, *records, walk, data_hash, rng_key), series.faults
 
 
-def _warn_of_collapse(warns: Any) -> None:
-    if np.any(warns):
+def _warn_of_collapse(shares: Any) -> None:
+    if share := float(np.max(shares)):
         warn(
-            f"at over {_MOST_COLLAPSED:.0%} of the draws of PMMH the filter was down to about one particle at some "
-            "step. The chain sticks at such parameter values or misses them, as with a measurement error near 0, and "
+            f"at {share:.0%} of a PMMH chain's draws so far, the filter was down to about one particle at some step. "
+            "The chain sticks at such parameter values or misses them, as with a measurement error near 0, and "
             "n_eff does not show it. Use a guide, or several times as many particles"
         )
 
