@@ -217,6 +217,12 @@ def likelihood(sample: WeightedSample) -> Iterator[Finding]:
             "Values that are harder still to filter, with a sharper sensor or a rarer jump, get too little weight."
         )
         yield Finding("doubtful", problem, ("a guide for the states", "more state particles"))
+    if all(sample.signal(name).max(initial=0) > 0.5 for name in ("beyond_prior", "most_collapsed")):
+        problem = (
+            "The posterior lies far out in the prior's tail, and most filters collapsed on the way there. "
+            "The parameters went where filtering is easy, and may have missed a better explanation of the data."
+        )
+        yield Finding("doubtful", problem, ("priors on the scale of the data", "a guide for the states"))
 
 
 def several_runs(sample: WeightedSample) -> Iterator[Finding]:

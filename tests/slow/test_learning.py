@@ -12,11 +12,11 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC
-from scipy import stats
+from scipy import signal, stats
 
 import numpyro_gess as ng
 from benchmarks.problems.tuning import learning
-from tests.helpers import KEY, assert_evidence, assert_expectation
+from tests.helpers import KEY, assert_evidence, assert_expectation, assert_mean
 
 
 def test_the_epidemic_matches_the_forward_algorithm_though_filters_die():
@@ -169,3 +169,61 @@ def test_pmmh_warns_once_of_collapsed_filters_and_a_guide_cures_them(recwarn):
     draws, count = run(guide)
     error = draws.std() / numpyro.diagnostics.effective_sample_size(draws[None]) ** 0.5
     assert count == 0 and abs(draws.mean() - means["r"][-1]) < 4 * error < 0.2 * sds["r"][-1]
+
+
+def test_the_evidence_survives_a_prior_a_million_times_wider_than_the_posterior():
+    def model(y):
+        level = numpyro.sample("level", dist.Normal(0, 1e6))
+
+        def step(_, y_t):
+            numpyro.sample("y", dist.Normal(level + numpyro.sample("x", dist.Normal(0, 0.5)), 1), obs=y_t)
+            return None, None
+
+        scan(step, None, y)
+
+    y, variance = np.array([3.1, 1.4, 2.7, 4.0, 2.2]), 1.25
+    spread = np.sqrt(variance / len(y))
+    exact = stats.norm.logpdf(y, y.mean(), variance**0.5).sum() + np.log(spread / 1e6)  # the prior is flat to 1e-11
+    result = ng.SMC2(model, num_particles=1000, num_state_particles=32, num_runs=16).run(KEY, y)
+    assert_evidence(result, exact, max_se=0.1)
+    assert_expectation(result, result.samples["level"], y.mean(), max_se=0.03 * spread)
+
+
+def test_a_posterior_far_out_in_the_prior_is_doubted_if_the_filters_collapsed_on_the_way():
+    """The exact posterior has r near 0, where no blind filter works. The runs end with q near 0 instead."""
+
+    def model(y):
+        q, r = (numpyro.sample(name, dist.HalfCauchy(1.0)) for name in "qr")
+
+        def step(x, y_t):
+            x = numpyro.sample("x", dist.Normal(0.9 * x, q))
+            numpyro.sample("y", dist.Normal(x, r), obs=y_t)
+            return x, None
+
+        scan(step, 0.0, y)
+
+    rng = np.random.default_rng(0)
+    y = signal.lfilter([1], [1, -0.9], rng.normal(size=40)) + rng.normal(size=40)
+    sampler = ng.SMC2(model, num_particles=500, num_state_particles=64)
+    near, far = (ng.diagnose(sampler.run(KEY, scale * y)) for scale in (1, 1e5))
+    assert "prior's tail" not in str(near)
+    assert far.verdict != "reliable" and "priors on the scale of the data" in far.advice
+
+
+def test_pmmh_crosses_the_cut_of_an_angle():
+    def model(y):
+        numpyro.sample("other", dist.Uniform(-np.pi, np.pi))
+        phase = numpyro.sample("phase", dist.VonMises(0.0, 0.1))
+
+        def step(_, y_t):
+            numpyro.sample("y", dist.VonMises(phase, 10.0), obs=y_t)
+            return None, None
+
+        scan(step, None, y)
+
+    y = np.array([-3.0, 2.9, -2.8])
+    centre = np.angle(0.1 + 10 * np.exp(1j * y).sum())
+    lengths = {"num_warmup": 600, "num_samples": 2000, "num_chains": 16}
+    mcmc = MCMC(ng.PMMH(model, num_particles=1), **lengths, chain_method="vectorized", progress_bar=False)
+    mcmc.run(KEY, y)
+    assert_mean(np.sin(mcmc.get_samples(group_by_chain=True)["phase"] - centre).mean(1), 0, max_se=0.004)

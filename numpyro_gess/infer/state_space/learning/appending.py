@@ -78,7 +78,8 @@ class Arguments:
                 return old
             raise ValueError(
                 f"extend cannot append to {path}: it differs from the earlier run's, but has not exactly one entry for "
-                f"each step of the scan ({self.length} then, {new.length} now); run on all the data instead"
+                f"each step of the scan ({self.length} then, {new.length} now). The model gets the whole series, so "
+                "pass the earlier value, or run on all the data"
             )
 
         lengths = self.length, new.length

@@ -34,8 +34,9 @@ class Filter(NamedTuple):
 
 
 class Latest(NamedTuple):
-    """A filter's latest step: its log-likelihood, its moments, and one particle drawn by weight."""
+    """A filter's latest step: the log-likelihood ``before`` it and its own, its moments, and one particle by weight."""
 
+    before: Array
     increment: Array
     moments: Moments
     values: dict[str, Array]
@@ -92,15 +93,15 @@ class Filters:
             step_key = jax.random.fold_in(key, t)
             state, last, info = one_step(step_key, dynamics, old.state, t, self.criterion, self.resampler)
             new = old._replace(state=state, has_collapsed=old.has_collapsed | _collapses(info))
-            return new, last, info.log_evidence_increment, _notes(dynamics, info)
+            return new, last, (old.state.log_evidence, info.log_evidence_increment), _notes(dynamics, info)
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, start, filter_)[2:])
         first = (filter_, blank_step(dynamics, filter_.state), *blank)
-        filter_, last, increment, notes = jax.lax.fori_loop(start, stop, lambda t, run: step(t, run[0]), first)
+        filter_, last, (before, own), notes = jax.lax.fori_loop(start, stop, lambda t, run: step(t, run[0]), first)
         weights = jnp.exp(last.log_weights)
         chosen = _draw_one(key, number, weights)
         one = jax.tree.map(lambda leaf: leaf[chosen], (last.values, last.carry, last.lineage))
-        latest = Latest(increment, weighted_moments(weights, dynamics.model.angles, last.values), *one)
+        latest = Latest(before, own, weighted_moments(weights, dynamics.model.angles, last.values), *one)
         return filter_, latest, notes
 
     def whole_series(self, key: Array, position: Array) -> Series:

@@ -42,7 +42,8 @@ class Particle(NamedTuple):
     latest: Latest
 
     def log_density(self, fraction: Array) -> Array:
-        return self.log_prior + self.filter.state.log_evidence - (1 - fraction) * self.latest.increment
+        """Not from the filter's total, in which a vague prior's increments of 1e10 would round the rest away."""
+        return self.log_prior + self.latest.before + fraction * self.latest.increment
 
 
 class Row(NamedTuple):
@@ -54,7 +55,10 @@ class Row(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """``variance`` sums the resamplings' terms. ``noise`` is that of the log-likelihood at the latest moves."""
+    """``variance`` sums the resamplings' terms. ``noise`` is that of the log-likelihood at the latest moves.
+
+    ``collapsed`` is the largest share of the filters that one observation left collapsed.
+    """
 
     variance: Array
     memory: Array
@@ -63,6 +67,7 @@ class Tally(NamedTuple):
     filter_runs: Array
     num_nan: Array
     rounding: Array
+    collapsed: Array
 
 
 class Run(NamedTuple):
@@ -111,7 +116,7 @@ class Loop:
         entry = History(zero, no, zero, jnp.int32(0), acceptance_rate=zero)
         row = Row(entry, self._moments(particles, jnp.zeros(self.n)), notes.observed)
         rows = jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), row)
-        tally = Tally(zero, zero, zero, no, jnp.int32(1), jnp.int32(0), zero)
+        tally = Tally(zero, zero, zero, no, jnp.int32(1), jnp.int32(0), zero, zero)
         return Run(
             jnp.int32(0), state, Ancestry.start(self.n), Tuning.start(particles.position.shape[1]), tally, notes, rows
         )
@@ -149,6 +154,9 @@ class Loop:
             tally=run.tally._replace(
                 num_nan=jnp.maximum(run.tally.num_nan, has_nan.sum(dtype=np.int32)),
                 rounding=run.tally.rounding + typical.rounding,
+                collapsed=jnp.maximum(
+                    run.tally.collapsed, jax.nn.softmax(run.state.log_weights) @ filters.has_collapsed
+                ),
             ),
             notes=typical._replace(faults=faults, alerts=alerts),
         )

@@ -23,7 +23,10 @@ from numpyro_gess.infer.state_space.dynamics import Statics, terms_of
 from numpyro_gess.infer.state_space.forecasting import Present
 from numpyro_gess.infer.state_space.learning.appending import Arguments
 from numpyro_gess.infer.state_space.learning.parameter_loop import Loop, Particle, Run
+from numpyro_gess.smc import kernel
 from numpyro_gess.smc.resampling import noise_of
+
+_PRIOR_DRAWS, _FAR_RANK = 4000, 4
 
 
 class SMC2State(NamedTuple):
@@ -41,6 +44,7 @@ class SMC2State(NamedTuple):
 
 def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
     state, tally, ending = run.state, run.tally, loop.model.ending()
+    key, prior_key = jax.random.split(key)
     reads = ending.reads_outputs
     if late := [name for name, does in reads.log_likelihood.items() if does and name not in reads.values]:
         raise ValueError(
@@ -76,6 +80,8 @@ def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
             "memory": tally.memory,
             "log_likelihood_sd": jnp.sqrt(tally.noise),
             "collapsed_filters": jax.nn.softmax(state.log_weights) @ state.particles.filter.has_collapsed,
+            "most_collapsed": tally.collapsed,
+            "beyond_prior": _beyond_prior(prior_key, loop, state),
             "num_state_particles": jnp.asarray(loop.filters.n),
             "num_filter_runs": tally.filter_runs,
             "num_nan": tally.num_nan,
@@ -97,6 +103,17 @@ def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
     )
     alerts = run.notes.alerts | unseen.empty_sites(jax.tree.map(jnp.isnan, result.observed))
     return Outcome(result, (run.notes.faults, failures.site_faults(terms)), alerts)
+
+
+def _beyond_prior(key: Array, loop: Loop, state: kernel.State) -> Array:
+    """The most weight that lies in the outer thousandth of the prior, on one side of one coordinate."""
+
+    def both_sides(positions: Array) -> Array:
+        return jnp.hstack([positions, -positions])
+
+    draws = jax.vmap(lambda index: loop.filters.parameters.draw(key, index))(jnp.arange(_PRIOR_DRAWS))
+    edges = jax.lax.top_k(both_sides(draws).T, _FAR_RANK)[0][:, -1]
+    return jnp.max(jax.nn.softmax(state.log_weights) @ (both_sides(state.particles.position) > edges))
 
 
 def _with_collapsed_as_one(families: Any, has_collapsed: Array) -> Array:
