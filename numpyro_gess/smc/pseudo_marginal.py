@@ -36,7 +36,8 @@ class Tuning(NamedTuple):
 
 class Moved(NamedTuple):
     """``memory`` is the particles' largest correlation with their start. ``tried`` and ``accepted`` count proposals
-    that stay in place, that are independent, and that take a step.
+    that stay in place, that are independent, and that take a step. ``log_sums`` are of the independent ones'
+    importance weights, and of their squares.
     """
 
     particles: Any
@@ -45,10 +46,15 @@ class Moved(NamedTuple):
     tried: Array
     accepted: Array
     moves: Array
+    log_sums: Array
 
     @property
     def acceptance_rate(self) -> Array:
         return self.accepted[1:].sum() / self.tried[1:].sum()
+
+    def log_mass(self) -> tuple[Array, Array]:
+        """The log of the density's integral and its variance, by importance sampling from the independent proposals."""
+        return self.log_sums[0] - jnp.log(self.tried[_JUMP]), jnp.exp(self.log_sums[1] - 2 * self.log_sums[0])
 
     def noise(self, sigmas: float = 0) -> Array:
         """The variance of the log-density's estimate, less so many standard errors.
@@ -97,14 +103,20 @@ def move(
         # Each half proposes from the fit to the other, since tuning a particle on itself biases the evidence.
         fits = jax.vmap(fit)(jnp.stack([old.position[n - half :], old.position[:half]]))
 
-        def propose(i: Array, x: Array, kind: Array) -> tuple[Array, Array]:
+        def propose(i: Array, x: Array, kind: Array) -> tuple[Array, Array, Array]:
             own = jax.tree.map(lambda pair: jnp.where(i < half, *pair), fits)
-            return own.propose(Stream(propose_key, i), x, kind == _JUMP, step * (kind == _WALK))
+            new, correction = own.propose(Stream(propose_key, i), x, kind == _JUMP, step * (kind == _WALK))
+            return new, correction, own.log_density(new)
 
-        positions, correction = jax.vmap(propose)(jnp.arange(n), old.position, kind)
+        positions, correction, log_proposal = jax.vmap(propose)(jnp.arange(n), old.position, kind)
         new = estimate(estimate_key, positions)
         accepts = jnp.log(coins[1]) < log_density(new) - log_density(old) + correction
         kept = where_rows(accepts, new, old)
+        log_weights = log_density(new) - log_proposal
+        counts = (kind == _JUMP) & (correction > -np.inf) & jnp.isfinite(log_weights)
+        log_sums = jnp.logaddexp(
+            moved.log_sums, jax.nn.logsumexp(jnp.outer(np.array([1, 2]), log_weights), 1, where=counts)
+        )
 
         is_kind = jax.nn.one_hot(kind, 3)
         tried, accepted = moved.tried + is_kind.sum(0), moved.accepted + accepts @ is_kind
@@ -112,7 +124,7 @@ def move(
         tuned = _tuned(
             step, (accepts @ is_kind + 0.5) / (is_kind.sum(0) + 1), distance @ is_kind / (is_kind.sum(0) + 1)
         )
-        return Moved(kept, tuned, _memory(start, kept.position), tried, accepted, moved.moves + 1)
+        return Moved(kept, tuned, _memory(start, kept.position), tried, accepted, moved.moves + 1, log_sums)
 
     def goes_on(moved: Moved) -> Array:
         wanted = (
@@ -126,7 +138,9 @@ def move(
 
 
 def unmoved(particles: Any, tuning: Tuning) -> Moved:
-    return Moved(particles, tuning, jnp.zeros(()), jnp.zeros(3), jnp.zeros(3), jnp.int32(0))
+    return Moved(
+        particles, tuning, jnp.zeros(()), jnp.zeros(3), jnp.zeros(3), jnp.int32(0), jnp.full(2, -np.inf, float)
+    )
 
 
 def _tuned(step: Array, acceptance: Array, distance: Array) -> Tuning:

@@ -6,6 +6,7 @@ to leave. ``bounds`` is 1 for a coordinate that is a logarithm, 2 for a logit, a
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -38,19 +39,21 @@ class Fits(NamedTuple):
         free, bounded = self.centre + offsets / jnp.sqrt(jnp.mean(others**2))
         jump = jnp.where(coin > 0, _choose(self.bounds, bounded, jnp.log(bounded), logit(bounded)), free)
         new = jnp.where(is_jump, jump, x + step * offsets[0])
-        correction = jnp.where(is_jump, self._log_density(x) - self._log_density(new), 0)
+        correction = jnp.where(is_jump, self.log_density(x) - self.log_density(new), 0)
         is_inside = jnp.isfinite(new).all()
         return jnp.where(is_inside, new, x), jnp.where(is_inside, correction, -np.inf)
 
-    def _log_density(self, x: Array) -> Array:
-        """Up to a constant. A fit that rounding has broken proposes nothing, so it has no part."""
+    def log_density(self, x: Array) -> Array:
+        """Of the independent draws. A fit that rounding has broken proposes nothing, so it has no part."""
 
         def of_one(offset: Array, factor: Array) -> Array:
             white = solve_triangular(factor, offset, lower=True)
             return -(_FREEDOM + len(x)) / 2 * jnp.log1p(white @ white / _FREEDOM) - jnp.log(jnp.diag(factor)).sum()
 
         logs = jax.vmap(of_one)(on_both(self.bounds, x) - self.centre, self.factor)
-        return jax.nn.logsumexp(logs.at[1].add(_log_slope(self.bounds, x).sum()), where=jnp.isfinite(logs))
+        height = math.lgamma((_FREEDOM + len(x)) / 2) - math.lgamma(_FREEDOM / 2)
+        constant = height - len(x) / 2 * math.log(_FREEDOM * math.pi) - math.log(len(logs))
+        return constant + jax.nn.logsumexp(logs.at[1].add(_log_slope(self.bounds, x).sum()), where=jnp.isfinite(logs))
 
 
 def on_both(bounds: Array, x: Array) -> Array:

@@ -125,6 +125,12 @@ def evidence(sample: WeightedSample) -> Iterator[Finding]:
     if (pooled := runs.pooled_evidence(sample)) and pooled.error > 0.5:
         problem = f"The log-evidence is uncertain by {pooled.error:.1f}, and more likely too low than too high."
         yield Finding("unreliable" if pooled.error > 1 else "doubtful", problem, _cures(sample))
+    if (lost := sample.signal("lost_evidence").max(initial=0)) > 0.5:
+        problem = (
+            f"The particles lagged, as behind a very vague prior, which cost the log-evidence {lost:.1f}. "
+            "It was corrected from a second estimate, but they may also have lost mass."
+        )
+        yield Finding("doubtful", problem, ("priors on the scale of the data", "more particles"))
     gaps = abs(sample.signal("evidence_gap"))
     if (excess := sample.signal("unexplained_gap").max(initial=0)) > 0.15:
         problem = f"Two estimates of the log-evidence differ by {gaps.max():.1f}, so the particles lagged or lost mass."
@@ -186,7 +192,8 @@ def moves(sample: WeightedSample) -> Iterator[Finding]:
     history = sample.group("smc_stats")
     if "acceptance_rate" in history and (stuck := int((history["acceptance_rate"].min("chain") < 0.01).sum())):
         problem = f"At {stuck} stages hardly any move was accepted."
-        yield Finding("unreliable", problem, ("starting from a guide", "checking the sample() of a prior of your own"))
+        from_prior = "starting from a guide", "checking the sample() of a prior of your own"
+        yield Finding("unreliable", problem, from_prior if "temperature" in history else _cures(sample))
     has_second_estimate = bool(sample.signal("evidence_gap").size)
     if (drift := sample.signal("drift").max(initial=0)) > 0.3 and not has_second_estimate:
         problem = f"The moves did not reach equilibrium: the log-likelihood was still drifting ({drift:.1f} sd)."

@@ -227,3 +227,27 @@ def test_pmmh_crosses_the_cut_of_an_angle():
     mcmc = MCMC(ng.PMMH(model, num_particles=1), **lengths, chain_method="vectorized", progress_bar=False)
     mcmc.run(KEY, y)
     assert_mean(np.sin(mcmc.get_samples(group_by_chain=True)["phase"] - centre).mean(1), 0, max_se=0.004)
+
+
+def test_evidence_that_lagging_particles_lose_is_restored_and_doubted():
+    """Hardly one draw in a thousand has both precisions near the data."""
+
+    def model(y):
+        precisions = numpyro.sample("precisions", dist.Gamma(0.001, 0.001).expand([2]).to_event(1))
+
+        def step(_, y_t):
+            numpyro.sample("y", dist.Normal(0, precisions**-0.5).to_event(1), obs=y_t)
+            return None, None
+
+        scan(step, None, y)
+
+    y = np.random.default_rng(0).normal(size=(12, 2)) * [0.5, 3]
+    exact = stats.multivariate_t(shape=np.eye(12), df=0.002).logpdf(y.T).sum()
+    sampler = ng.SMC2(model, num_particles=1000)
+    results = [sampler.run(key, y) for key in jax.random.split(KEY, 10)]
+    for result in results:
+        lost = result.signals["lost_evidence"]
+        assert abs(result.log_evidence - exact) < 4 * result.log_evidence_se
+        assert np.isclose(result.history.log_evidence_increment.sum() + lost, result.log_evidence, atol=1e-3)
+        assert ("particles lagged" in str(ng.diagnose(result))) == (lost > 0.5)
+    assert max(result.signals["lost_evidence"] / result.log_evidence_se for result in results) > 8

@@ -57,7 +57,8 @@ class Row(NamedTuple):
 class Tally(NamedTuple):
     """``variance`` sums the resamplings' terms. ``noise`` is that of the log-likelihood at the latest moves.
 
-    ``collapsed`` is the largest share of the filters that one observation left collapsed.
+    ``collapsed`` is the largest share of the filters that one observation left collapsed. ``gap`` is by how much the
+    latest moves' own estimate exceeded the log-evidence so far, and that estimate's variance.
     """
 
     variance: Array
@@ -68,6 +69,7 @@ class Tally(NamedTuple):
     num_nan: Array
     rounding: Array
     collapsed: Array
+    gap: Array
 
 
 class Run(NamedTuple):
@@ -116,7 +118,7 @@ class Loop:
         entry = History(zero, no, zero, jnp.int32(0), acceptance_rate=zero)
         row = Row(entry, self._moments(particles, jnp.zeros(self.n)), notes.observed)
         rows = jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), row)
-        tally = Tally(zero, zero, zero, no, jnp.int32(1), jnp.int32(0), zero, zero)
+        tally = Tally(zero, zero, zero, no, jnp.int32(1), jnp.int32(0), zero, zero, jnp.zeros(2))
         return Run(
             jnp.int32(0), state, Ancestry.start(self.n), Tuning.start(particles.position.shape[1]), tally, notes, rows
         )
@@ -183,7 +185,7 @@ class Loop:
                 lambda: pseudo_marginal.unmoved(state.particles, run.tuning),
             )
             state = state._replace(particles=moved.particles._replace(lineage=state.particles.lineage))
-            tally = self._tallied(run.tally, info, moved)
+            tally = self._tallied(run.tally, info, moved, state.log_evidence)
             run = run._replace(state=state, ancestry=run.ancestry.after(info), tuning=moved.tuning, tally=tally)
             row = Row(_merged(row.history, info, moved), self._moments(info.particles, info.weights), row.observed)
             return run, row, fraction, count + 1
@@ -229,8 +231,10 @@ class Loop:
     def _wants_more(self, moved: Moved) -> Array:
         return self._may_grow & (moved.noise(sigmas=1.5) > NOISIEST)
 
-    def _tallied(self, tally: Tally, info: kernel.Info, moved: Moved) -> Tally:
+    def _tallied(self, tally: Tally, info: kernel.Info, moved: Moved, log_evidence: Array) -> Tally:
+        log_mass, variance = moved.log_mass()
         return tally._replace(
+            gap=jnp.where(jnp.isfinite(log_mass), jnp.stack([log_mass - log_evidence, variance]), tally.gap),
             variance=tally.variance + jnp.where(info.resampled, variance_term(info.weights), 0),
             memory=jnp.maximum(tally.memory, moved.memory),
             noise=jnp.where(info.resampled, moved.noise(), tally.noise),

@@ -271,6 +271,6 @@ def _warn_of_noise(num_particles: int, sds: Any) -> None:
         enough = int(float(f"{num_particles * sd**2:.2g}"))
         warn(
             f"the log-likelihood of PMMH has an sd of {sd:.1f} with {num_particles} particles, so the chain will "
-            f"stick. An sd near 1 is best: use num_particles={enough} or more, or a guide. If the chain has "
-            "not found the data, give MCMC.run init_params instead"
+            "stick. If it has not found the data yet, lengthen the warm-up or give MCMC.run init_params. If it has, "
+            f"use num_particles={enough} or more for an sd near 1, or a guide"
         )

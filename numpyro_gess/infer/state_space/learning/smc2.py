@@ -215,7 +215,8 @@ class SMC2(Sampler):
         step, (step_faults, ending_faults) = outcome.result.failed_step, outcome.faults
         if step == outcome.result.history.gess.shape[-1]:
             return failures.failure(ending_faults, f" after the last step{where}")
-        return failures.failure(step_faults, f" at step {step}{where}", can_omit=True)
+        error = failures.failure(step_faults, f" at step {step}{where}", can_omit=self.nan_policy != "omit")
+        return ValueError(f"{error}. A very vague prior may leave no usable draw; narrow it")
 
     def _survey(self, args: tuple, kwargs: dict) -> tuple[int, bool]:
         """The scan's length, and whether a filter has anything to draw."""

@@ -22,11 +22,12 @@ from numpyro_gess.infer.state_space.collectors import of_first_particle
 from numpyro_gess.infer.state_space.dynamics import Statics, terms_of
 from numpyro_gess.infer.state_space.forecasting import Present
 from numpyro_gess.infer.state_space.learning.appending import Arguments
-from numpyro_gess.infer.state_space.learning.parameter_loop import Loop, Particle, Run
+from numpyro_gess.infer.state_space.learning.parameter_loop import Loop, Particle, Run, Tally
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.resampling import noise_of
 
 _PRIOR_DRAWS, _FAR_RANK = 4000, 4
+_CHANCE = 3  # standard errors
 
 
 class SMC2State(NamedTuple):
@@ -67,7 +68,7 @@ def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
         observed={**of_first_particle({**before.observed, **after.observed}), **run.rows.observed},
         method="smc2",
         dependence="genealogy",
-        cures=("more particles", "more state particles", "a guide for the states"),
+        cures=("more particles", "more state particles", "a guide for the states", "priors on the scale of the data"),
         history=run.rows.history,
         lineage=state.particles.lineage,
         failed_step=jnp.where(state.failed_step < 0, -1, run.time - 1),
@@ -96,13 +97,22 @@ def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
     result = assembly.with_last_weight(result, total(terms)) if terms else result
     weights, noise = jnp.exp(result.log_weights), noise_of(loop.resampler)
     result = assembly.with_errors(result, weights, run.ancestry.genealogy, run.ancestry.epoch, tally.variance, noise)
+    lost = _lost_evidence(tally, result.log_evidence_se)
     result = replace(
         result,
-        log_weights=unnormalised(result.log_weights + math.log(loop.n), result.log_evidence),
+        log_evidence=result.log_evidence + lost,
+        log_weights=unnormalised(result.log_weights + math.log(loop.n), result.log_evidence + lost),
+        signals={**result.signals, "lost_evidence": lost},
         families=_with_collapsed_as_one(result.families, state.particles.filter.has_collapsed),
     )
     alerts = run.notes.alerts | unseen.empty_sites(jax.tree.map(jnp.isnan, result.observed))
     return Outcome(result, (run.notes.faults, failures.site_faults(terms)), alerts)
+
+
+def _lost_evidence(tally: Tally, error: Any) -> Array:
+    """Lag puts the evidence too low, with no sign in its error. The second estimate is seldom far too high."""
+    gap, variance = tally.gap
+    return jnp.where(gap > _CHANCE * jnp.sqrt(error**2 + variance), gap, 0)
 
 
 def _beyond_prior(key: Array, loop: Loop, state: kernel.State) -> Array:
