@@ -233,17 +233,19 @@ def test_evidence_that_lagging_particles_lose_is_restored_and_doubted():
     """Hardly one draw in a thousand has both precisions near the data."""
 
     def model(y):
-        precisions = numpyro.sample("precisions", dist.Gamma(0.001, 0.001).expand([2]).to_event(1))
+        q, r = numpyro.sample("precisions", dist.Gamma(0.001, 0.001).expand([2]).to_event(1)) ** -0.5
 
-        def step(_, y_t):
-            numpyro.sample("y", dist.Normal(0, precisions**-0.5).to_event(1), obs=y_t)
-            return None, None
+        def step(x, y_t):
+            x = numpyro.sample("x", dist.Normal(x, q))
+            numpyro.sample("y", dist.Normal(x, r), obs=y_t)
+            return x, None
 
-        scan(step, None, y)
+        scan(step, learning.START, y)
 
-    y = np.random.default_rng(0).normal(size=(12, 2)) * [0.5, 3]
-    exact = stats.multivariate_t(shape=np.eye(12), df=0.002).logpdf(y.T).sum()
-    sampler = ng.SMC2(model, num_particles=1000)
+    y = learning.sharp_sensor_data(1.5, seed=0)
+    grid, log_prior = learning.log_grid(stats.gamma(0.001, scale=1000), 1e-3, 1e4)
+    exact = learning.kalman_on_grid(y, log_prior[:, None] + log_prior, 1.0, grid[:, None] ** -0.5, grid**-0.5)[0][-1]
+    sampler = ng.SMC2(model, num_particles=1000, num_state_particles=64)
     results = [sampler.run(key, y) for key in jax.random.split(KEY, 10)]
     for result in results:
         lost = result.signals["lost_evidence"]
