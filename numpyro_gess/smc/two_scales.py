@@ -34,7 +34,7 @@ class Fits(NamedTuple):
 
     def propose(self, stream: Stream, x: Array, is_jump: Array, step: Array) -> tuple[Array, Array]:
         """An independent draw from either fit, or a Gaussian ``step`` from ``x``; and the log Hastings correction."""
-        normals, others, coin = jnp.split(stream.normal((len(x) + _FREEDOM + 1,)), [len(x), -1])
+        normals, others, coin = jnp.split(stream.normal((len(x) + _FREEDOM + 1,)), [len(x), len(x) + _FREEDOM])
         offsets = self.factor @ normals
         free, bounded = self.centre + offsets / jnp.sqrt(jnp.mean(others**2))
         jump = jnp.where(coin > 0, _choose(self.bounds, bounded, jnp.log(bounded), logit(bounded)), free)
