@@ -75,7 +75,7 @@ def smc2(particles):
         contenders[f"smcx, {states} states, {moves} moves"] = partial(with_smcx, jnp.asarray(y), 500, states, moves)
     if particles:  # its time is that of Python's loop over parameters, so fewer of those, with more states
         contenders["particles, 250 states, chains of 4"] = lambda key: particles.ask("smc2", y.tolist(), 100, 250, 4)
-    race_to_error("SMC2 on a local level with two unknown scales, T=100", contenders, errors, runs=16)
+    race_to_error("SMC2 on a local level with two unknown scales, T=100", contenders, errors, runs=32)
 
 
 def smoothing(particles):
