@@ -207,7 +207,7 @@ def test_a_posterior_far_out_in_the_prior_is_doubted_if_the_filters_collapsed_on
     sampler = ng.SMC2(model, num_particles=500, num_state_particles=64)
     near, far = (ng.diagnose(sampler.run(KEY, scale * y)) for scale in (1, 1e5))
     assert "prior's tail" not in str(near)
-    assert far.verdict != "reliable" and "priors on the scale of the data" in far.advice
+    assert far.verdict != "reliable" and "prior's tail" in str(far)
 
 
 def test_pmmh_crosses_the_cut_of_an_angle():
