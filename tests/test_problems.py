@@ -85,6 +85,7 @@ def test_each_sampler_has_problems_for_tuning_and_held_out():
     assert len({problem.name for problem in PROBLEMS}) == len(PROBLEMS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: problem.name)
 def test_a_problem_has_settings_and_a_finite_truth(problem):
     assert len(problem.settings) in (2, 3) and problem.unreachable < problem.settings.keys()
