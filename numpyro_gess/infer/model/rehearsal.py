@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 
 from numpyro_gess._common import Array
@@ -108,7 +109,8 @@ class _EveryStep(_Rehearsal):
             self.seen = []
             (carry, output), record = self.within(Scope(None, time=Time(t, t, loop.length)), loop.step, start, x)
             seen = jax.tree.leaves((jnp.zeros(()), self.seen, carry, record.values))
-            return output, [jnp.asarray(leaf) for leaf in seen if isinstance(leaf, jax.typing.ArrayLike)]
+            numbers = jax.Array, np.ndarray, np.bool_, np.number, int, float  # JAX 0.10's ArrayLike matches no tracer
+            return output, [jnp.asarray(leaf) for leaf in seen if isinstance(leaf, numbers)]
 
         outputs, self.steps = jax.vmap(step)(jnp.arange(loop.length), loop.xs)
         return start, outputs
