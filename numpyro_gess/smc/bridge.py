@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array
+from numpyro_gess.smc.estimate import Estimate
 from numpyro_gess.smc.genealogy import grouped_variance
 
 _ITERATIONS = 40
 
 
-def bridge(at_particles: Array, weights: Array, families: Array, at_draws: Array) -> tuple[Array, Array]:
+def bridge(at_particles: Array, weights: Array, families: Array, at_draws: Array) -> Estimate:
     """The log of the target's normalising constant and its variance, which is infinite without enough overlap.
 
     Both ``at_`` arrays hold log target - log reference: at the weighted particles, and at independent draws from
@@ -39,4 +40,4 @@ def bridge(at_particles: Array, weights: Array, families: Array, at_draws: Array
     variance = jnp.sum((of_draws - 1 / len(at_draws)) ** 2) + grouped_variance(of_particles - weights, families)
     overlaps = jnp.maximum(jnp.sum(of_draws**2), jnp.sum(of_particles**2)) < 1 / 20
     is_usable = overlaps & jnp.isfinite(log_constant + variance)
-    return jnp.where(is_usable, log_constant + shift, 0), jnp.where(is_usable, variance, np.inf)
+    return Estimate(jnp.where(is_usable, log_constant + shift, 0), jnp.where(is_usable, variance, np.inf))

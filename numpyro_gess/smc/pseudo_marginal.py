@@ -15,6 +15,7 @@ from jax.scipy.special import ndtri
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
+from numpyro_gess.smc.estimate import Estimate
 from numpyro_gess.smc.kernel import where_rows
 from numpyro_gess.smc.two_scales import Fits, covariance_on_both, on_both
 
@@ -52,9 +53,10 @@ class Moved(NamedTuple):
     def acceptance_rate(self) -> Array:
         return self.accepted[1:].sum() / self.tried[1:].sum()
 
-    def log_mass(self) -> tuple[Array, Array]:
-        """The log of the density's integral and its variance, by importance sampling from the independent proposals."""
-        return self.log_sums[0] - jnp.log(self.tried[_JUMP]), jnp.exp(self.log_sums[1] - 2 * self.log_sums[0])
+    def log_mass(self) -> Estimate:
+        """The density's integral, by importance sampling from the independent proposals."""
+        of_weights, of_squares = self.log_sums
+        return Estimate(of_weights - jnp.log(self.tried[_JUMP]), jnp.exp(of_squares - 2 * of_weights))
 
     def noise(self, sigmas: float = 0) -> Array:
         """The variance of the log-density's estimate, less so many standard errors.
@@ -110,9 +112,10 @@ def move(
 
         positions, correction, log_proposal = jax.vmap(propose)(jnp.arange(n), old.position, kind)
         new = estimate(estimate_key, positions)
-        accepts = jnp.log(coins[1]) < log_density(new) - log_density(old) + correction
+        log_target = log_density(new)
+        accepts = jnp.log(coins[1]) < log_target - log_density(old) + correction
         kept = where_rows(accepts, new, old)
-        log_weights = log_density(new) - log_proposal
+        log_weights = log_target - log_proposal
         counts = (kind == _JUMP) & (correction > -np.inf) & jnp.isfinite(log_weights)
         log_sums = jnp.logaddexp(
             moved.log_sums, jax.nn.logsumexp(jnp.outer(np.array([1, 2]), log_weights), 1, where=counts)

@@ -190,10 +190,11 @@ def states(sample: WeightedSample) -> Iterator[Finding]:
 
 def moves(sample: WeightedSample) -> Iterator[Finding]:
     history = sample.group("smc_stats")
+    is_tempering = "temperature" in history
     if "acceptance_rate" in history and (stuck := int((history["acceptance_rate"].min("chain") < 0.01).sum())):
         problem = f"At {stuck} stages hardly any move was accepted."
         from_prior = "starting from a guide", "checking the sample() of a prior of your own"
-        yield Finding("unreliable", problem, from_prior if "temperature" in history else _cures(sample))
+        yield Finding("unreliable", problem, from_prior if is_tempering else _cures(sample))
     has_second_estimate = bool(sample.signal("evidence_gap").size)
     if (drift := sample.signal("drift").max(initial=0)) > 0.3 and not has_second_estimate:
         problem = f"The moves did not reach equilibrium: the log-likelihood was still drifting ({drift:.1f} sd)."
@@ -205,7 +206,7 @@ def moves(sample: WeightedSample) -> Iterator[Finding]:
         if is_confirmed and min(partition.effective_size for partition in sample.families) >= _ENOUGH_ANCESTORS:
             yield Finding("reliable", f"{problem} They seem to keep to modes, whose shares rest on the weights.")
         else:
-            cures = _MORE_MOVES if "temperature" in history else (_MORE_MOVES[0], *sample.cures)
+            cures = _MORE_MOVES if is_tempering else (_MORE_MOVES[0], *sample.cures)
             yield Finding("doubtful", problem, (*cures, "more particles"))
     if "acceptance_rate" in history and not sample.signal("memory").size:
         problem = "The result does not record whether its moves mixed."

@@ -80,9 +80,11 @@ def regression(y, centred=False):
 
 def test_a_vague_prior_a_nan_tail_and_data_that_change_the_past():
     y = np.array([3.0, 4.5, 2.0])
-    with pytest.raises(ValueError, match=r"NaN at step 0, from site 'y'.*nan_policy"):
+    with pytest.raises(ValueError, match=r"NaN at step 0, from site 'y'.*nan_policy.*vague prior"):
         ng.SMC2(regression, num_particles=1000).run(KEY, y)
     sampler = ng.SMC2(regression, num_particles=1000, nan_policy="omit", num_runs=20)
+    with pytest.raises(ValueError, match=r"all weights are zero at step 2.*better proposal$"):
+        sampler.run(KEY, np.array([3.0, 4.5, 1e30]))
     result = sampler.run(KEY, y, centred=True)
     assert_evidence(result, stats.multivariate_normal.logpdf(y - y.mean(), cov=1e8 + np.eye(3)), max_se=0.04)
     assert_expectation(result, result.samples["mu"], y.mean(), max_se=0.01)

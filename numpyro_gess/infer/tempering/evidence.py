@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,17 +10,12 @@ from numpyro_gess._common import Array
 from numpyro_gess.infer.tempering.stages import Stage
 from numpyro_gess.smc import genealogy
 from numpyro_gess.smc.bridge import bridge
+from numpyro_gess.smc.estimate import Estimate
 from numpyro_gess.smc.mixing import Density
 from numpyro_gess.smc.moves import Noise
 
-_CHANCE = 3  # standard errors
 _FAR_BETTER = 10  # in variance
 _LONGEST_LAG = 10  # in log-evidence
-
-
-class Estimate(NamedTuple):
-    log: Array
-    variance: Array
 
 
 def along_the_path(last: Stage, first_families: Array | None) -> Estimate:
@@ -49,7 +42,7 @@ def by_bridge(key: Array, last: Stage, density: Density, families: Array) -> Est
     def against(reference: tuple[Array, ...]) -> tuple[Estimate, Array]:
         at_particles = population.log_density(1) - reference[1]
         at_draws = jnp.nan_to_num(density.at(reference[0]).log_density(1) - reference[2], nan=-np.inf, neginf=-np.inf)
-        return Estimate(*bridge(at_particles, weights, families, at_draws)), jax.nn.logsumexp(at_draws, b=1 / n)
+        return bridge(at_particles, weights, families, at_draws), jax.nn.logsumexp(at_draws, b=1 / n)
 
     (logs, variances), plain = jax.lax.map(against, jax.tree.map(lambda *x: jnp.stack(x), *references))
     # Wrong shares of modes bias a bridge, but not plain importance sampling from the same draws.
@@ -67,7 +60,7 @@ def blended(path: Estimate, second: Estimate, is_settled: Array) -> tuple[Estima
     is_usable = jnp.isfinite(second.variance) & jnp.isfinite(path.log)
     gap, variance = jnp.where(is_usable, second.log - path.log, 0), path.variance + second.variance
     share = jnp.where(is_usable & (variance > 0), path.variance / variance, 0)
-    excess = jnp.maximum(abs(gap) - _CHANCE * jnp.sqrt(variance), 0)
+    excess = Estimate(gap, variance).beyond_chance()
     has_lagged = (excess > 0) & (gap > 0) & (gap < _LONGEST_LAG) & is_settled & (share > 0.5)
     blend = Estimate(path.log + share * gap, path.variance * (1 - share) + excess**2)
     signals = {"evidence_gap": gap, "unexplained_gap": jnp.where(has_lagged, 0, excess)}

@@ -22,6 +22,7 @@ from numpyro_gess.infer.runtime.harness import Outcome
 from numpyro_gess.infer.tempering import evidence
 from numpyro_gess.infer.tempering.paths import Each, Path, Start
 from numpyro_gess.infer.tempering.stages import Stage, Stages
+from numpyro_gess.smc.estimate import Estimate
 from numpyro_gess.smc.mixing import Density
 from numpyro_gess.smc.moves import Population
 
@@ -145,7 +146,7 @@ def _signals(last: Stage, start: Start, typical: Record, has_nan: Array) -> dict
     }
 
 
-def _result(last: Stage, estimate: evidence.Estimate, stages: Stages, **fields: Any) -> SMCResult:
+def _result(last: Stage, estimate: Estimate, stages: Stages, **fields: Any) -> SMCResult:
     state = last.state
     stalled = (state.failed_step < 0) & (last.temperature < 1)
     log_evidence = jnp.where(stalled, np.nan, estimate.log)

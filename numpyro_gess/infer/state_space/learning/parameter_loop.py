@@ -23,6 +23,7 @@ from numpyro_gess.infer.state_space.time_loop import Ancestry
 from numpyro_gess.measures.weights import Weights
 from numpyro_gess.smc import kernel, pseudo_marginal
 from numpyro_gess.smc.criterion import Criterion, CriterionLike, decide
+from numpyro_gess.smc.estimate import Estimate
 from numpyro_gess.smc.genealogy import variance_term
 from numpyro_gess.smc.pseudo_marginal import Moved, Tuning
 from numpyro_gess.smc.resampling import Resampler
@@ -58,7 +59,7 @@ class Tally(NamedTuple):
     """``variance`` sums the resamplings' terms. ``noise`` is that of the log-likelihood at the latest moves.
 
     ``collapsed`` is the largest share of the filters that one observation left collapsed. ``gap`` is by how much the
-    latest moves' own estimate exceeded the log-evidence so far, and that estimate's variance.
+    latest moves' own estimate exceeded the log-evidence so far, with that estimate's variance.
     """
 
     variance: Array
@@ -69,7 +70,7 @@ class Tally(NamedTuple):
     num_nan: Array
     rounding: Array
     collapsed: Array
-    gap: Array
+    gap: Estimate
 
 
 class Run(NamedTuple):
@@ -118,7 +119,7 @@ class Loop:
         entry = History(zero, no, zero, jnp.int32(0), acceptance_rate=zero)
         row = Row(entry, self._moments(particles, jnp.zeros(self.n)), notes.observed)
         rows = jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), row)
-        tally = Tally(zero, zero, zero, no, jnp.int32(1), jnp.int32(0), zero, zero, jnp.zeros(2))
+        tally = Tally(zero, zero, zero, no, jnp.int32(1), jnp.int32(0), zero, zero, Estimate(zero, zero))
         return Run(
             jnp.int32(0), state, Ancestry.start(self.n), Tuning.start(particles.position.shape[1]), tally, notes, rows
         )
@@ -232,9 +233,10 @@ class Loop:
         return self._may_grow & (moved.noise(sigmas=1.5) > NOISIEST)
 
     def _tallied(self, tally: Tally, info: kernel.Info, moved: Moved, log_evidence: Array) -> Tally:
-        log_mass, variance = moved.log_mass()
+        second = moved.log_mass()
+        gap = Estimate(second.log - log_evidence, second.variance)
         return tally._replace(
-            gap=jnp.where(jnp.isfinite(log_mass), jnp.stack([log_mass - log_evidence, variance]), tally.gap),
+            gap=jax.tree.map(partial(jnp.where, jnp.isfinite(second.log)), gap, tally.gap),
             variance=tally.variance + jnp.where(info.resampled, variance_term(info.weights), 0),
             memory=jnp.maximum(tally.memory, moved.memory),
             noise=jnp.where(info.resampled, moved.noise(), tally.noise),

@@ -216,6 +216,8 @@ class SMC2(Sampler):
         if step == outcome.result.history.gess.shape[-1]:
             return failures.failure(ending_faults, f" after the last step{where}")
         error = failures.failure(step_faults, f" at step {step}{where}", can_omit=self.nan_policy != "omit")
+        if outcome.result.history.resampled.any():  # the parameters are no longer the prior's draws
+            return error
         return ValueError(f"{error}. A very vague prior may leave no usable draw; narrow it")
 
     def _survey(self, args: tuple, kwargs: dict) -> tuple[int, bool]:

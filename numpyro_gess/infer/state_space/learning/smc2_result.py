@@ -22,12 +22,12 @@ from numpyro_gess.infer.state_space.collectors import of_first_particle
 from numpyro_gess.infer.state_space.dynamics import Statics, terms_of
 from numpyro_gess.infer.state_space.forecasting import Present
 from numpyro_gess.infer.state_space.learning.appending import Arguments
-from numpyro_gess.infer.state_space.learning.parameter_loop import Loop, Particle, Run, Tally
+from numpyro_gess.infer.state_space.learning.parameter_loop import Loop, Particle, Run
 from numpyro_gess.smc import kernel
+from numpyro_gess.smc.estimate import Estimate
 from numpyro_gess.smc.resampling import noise_of
 
 _PRIOR_DRAWS, _FAR_RANK = 4000, 4
-_CHANCE = 3  # standard errors
 
 
 class SMC2State(NamedTuple):
@@ -97,7 +97,7 @@ def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
     result = assembly.with_last_weight(result, total(terms)) if terms else result
     weights, noise = jnp.exp(result.log_weights), noise_of(loop.resampler)
     result = assembly.with_errors(result, weights, run.ancestry.genealogy, run.ancestry.epoch, tally.variance, noise)
-    lost = _lost_evidence(tally, result.log_evidence_se)
+    lost = _lost_evidence(tally.gap, result.log_evidence_se)
     result = replace(
         result,
         log_evidence=result.log_evidence + lost,
@@ -109,10 +109,10 @@ def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
     return Outcome(result, (run.notes.faults, failures.site_faults(terms)), alerts)
 
 
-def _lost_evidence(tally: Tally, error: Any) -> Array:
+def _lost_evidence(gap: Estimate, error: Any) -> Array:
     """Lag puts the evidence too low, with no sign in its error. The second estimate is seldom far too high."""
-    gap, variance = tally.gap
-    return jnp.where(gap > _CHANCE * jnp.sqrt(error**2 + variance), gap, 0)
+    is_real = Estimate(gap.log, gap.variance + error**2).beyond_chance() > 0
+    return jnp.where(is_real & (gap.log > 0), gap.log, 0)
 
 
 def _beyond_prior(key: Array, loop: Loop, state: kernel.State) -> Array:
