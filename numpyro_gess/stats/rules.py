@@ -103,22 +103,31 @@ def variables(sample: WeightedSample) -> Iterator[Finding]:
         is_worn = bool(sample.group("effective_draws")) and not sample.signal("barred").size  # or smoothed already
         cure = ("SMC2 for static sites and smooth for paths, which resampling wears down",) if is_worn else ()
         yield Finding(_by_size(float(np.nanmax(ess))), problem, (*_cures(sample), *cure))
-    # Among many rows some k-hat is high by chance. In a tail that matters, a few draws also make up the variance.
-    heavy = (k_hat > 0.6) & (contributors < _TOO_FEW)
-    if heavy.any() and (_why_k_hat_is_void(sample) or not sample.pareto_k > tails.limit_for(sample.w.size)):
+    if _why_k_hat_is_void(sample) or not sample.pareto_k > tails.limit_for(sample.w.size):
+        yield from _heavy_tails(sample, labels, k_hat, contributors)
+
+
+def _heavy_tails(
+    sample: WeightedSample, labels: list[str], k_hat: np.ndarray, contributors: np.ndarray
+) -> Iterator[Finding]:
+    """Among many rows some k-hat is high by chance. In a tail that matters, a few draws also make up the variance."""
+    if (heavy := (k_hat > 0.6) & (contributors < _TOO_FEW)).any():
         problem = f"{_rows(labels, heavy)} on a heavy tail: pareto_k_mean is up to {k_hat[heavy].max():.2f}."
         yield Finding(
             "doubtful", problem, (*_cures(sample, more_draws=False), "intervals, if the posterior itself has that tail")
         )
+    elif (long := (k_hat > 0.4) & (contributors < 3 * _TOO_FEW)).any():
+        problem = f"{_rows(labels, long, 'sd')} on a few draws in a long tail, and may be far off; prefer intervals."
+        yield Finding("reliable", problem)
 
 
-def _rows(labels: list[str], flagged: np.ndarray) -> str:
+def _rows(labels: list[str], flagged: np.ndarray, moment: str = "mean") -> str:
     names = [labels[i] for i in np.flatnonzero(flagged)]
     if len(names) == 1:
-        return f"The mean of {names[0]} rests"
+        return f"The {moment} of {names[0]} rests"
     if len(names) > _MOST_ROWS_NAMED:
-        return f"The means of {len(names)} rows ({', '.join(names[: _MOST_ROWS_NAMED - 1])}, ..., {names[-1]}) rest"
-    return f"The means of {', '.join(names)} rest"
+        names = [f"{len(names)} rows ({', '.join(names[: _MOST_ROWS_NAMED - 1])}, ..., {names[-1]})"]
+    return f"The {moment}s of {', '.join(names)} rest"
 
 
 def evidence(sample: WeightedSample) -> Iterator[Finding]:

@@ -108,6 +108,15 @@ def test_a_heavy_tailed_variable_is_named_though_the_weights_are_fine():
     assert "mean of wild rests on a heavy tail" in told(results[0])
 
 
+def test_an_sd_that_a_long_tail_puts_off_seldom_goes_unmentioned():
+    normals, exact = np.random.default_rng(0).normal(size=(60, 4000)), stats.lognorm(2).std()
+    results = [ng.from_samples({"tame": np.exp(z / 2), "wild": np.exp(2 * z)}, 0 * z) for z in normals]
+    texts = [told(result) for result in results if abs(result.samples["wild"].std() / exact - 1) > 1 / 3]
+    assert sum("of wild rests" in text for text in texts) > 0.75 * len(texts) > 15
+    assert any("can be trusted. The sd of wild rests on a few draws" in text for text in texts)
+    assert not any("tame" in text for text in texts)
+
+
 def test_a_variable_with_nan_is_named():
     assert "mean of root rests on NaN" in told(
         ng.from_samples({"root": np.where(NORMAL > -3, 1.0, np.nan)}, 0 * NORMAL)
