@@ -154,3 +154,11 @@ def test_shocks_drawn_before_the_scan_are_not_replayed_as_a_forecast():
     sampler = ng.ParticleFilter(model, num_particles=1000)
     with pytest.raises(ValueError, match=r"cannot renew \['shocks'\]"):
         sampler.forecast(sampler.run(KEY, linear.Y[:2]), KEY, np.full(2, np.nan))
+
+
+def test_float64():
+    with jax.enable_x64(True):
+        y = linear.GAPPY.copy()  # JAX 0.10 remembers the float32 form of an array that it has seen
+        result = ng.ParticleFilter(linear.model, linear.guide, num_particles=500, num_runs=100).smooth(KEY, y)
+        assert result.samples["x"].dtype == np.float64
+        assert_expectation(result, result.samples["x"], linear.smoother(y)[1], max_se=0.02)

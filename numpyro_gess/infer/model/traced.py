@@ -31,7 +31,8 @@ class Traced:
         return self.with_constants(self.constants, *args)
 
     def with_constants(self, constants: list[Array], *args: Any) -> Any:
-        flat = jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves(args))
+        leaves = map(_as_traced, jax.tree.leaves(args), self.jaxpr.invars)
+        flat = jax.core.eval_jaxpr(self.jaxpr, constants, *leaves)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), map(jnp.asarray, flat))  # a constant may be NumPy
 
     def depends_on(self, *, argument: int | None = None, output: Callable[[Any], Any] | None = None) -> Any:
@@ -52,6 +53,13 @@ class Traced:
         """For each leaf of an argument, whether it comes out unchanged at the same place of ``output``."""
         pairs = zip(jax.tree.leaves(self.inputs[argument]), jax.tree.leaves(output(self.outputs)), strict=True)
         return [before is after for before, after in pairs]
+
+
+def _as_traced(leaf: Any, variable: Any) -> Any:
+    """With 64-bit numbers an index comes in either width, and a jaxpr takes only the one that it was traced with."""
+    dtypes = jax.typeof(leaf).dtype, variable.aval.dtype
+    is_index = all(jnp.issubdtype(dtype, jnp.signedinteger) for dtype in dtypes)
+    return jnp.asarray(leaf, dtypes[1]) if is_index and dtypes[0] != dtypes[1] else leaf
 
 
 def trace(fn: Callable[..., Any], *args: Any) -> Traced:
