@@ -17,11 +17,11 @@ from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
 from numpyro_gess.smc.estimate import Estimate
 from numpyro_gess.smc.kernel import where_rows
-from numpyro_gess.smc.two_scales import Fits, covariance_on_both, on_both
+from numpyro_gess.smc.population_fits import PopulationFits, Spread
 
 _STAY, _JUMP, _WALK = range(3)
 _STAYING_SHARE = 0.1
-_ENOUGH_MIXED, _MOST_MOVES = 0.3, 25
+_ENOUGH_MIXED, _CHANCE_DRIFT, _MOST_MOVES = 0.3, 2, 25
 
 
 class Tuning(NamedTuple):
@@ -36,14 +36,15 @@ class Tuning(NamedTuple):
 
 
 class Moved(NamedTuple):
-    """``memory`` is the particles' largest correlation with their start. ``tried`` and ``accepted`` count proposals
-    that stay in place, that are independent, and that take a step. ``log_sums`` are of the independent ones'
-    importance weights, and of their squares.
+    """``memory`` is the particles' largest correlation with their start, and ``drift`` how far the last move shifted
+    their mean, in standard errors. ``tried`` and ``accepted`` count proposals that stay in place, that are independent,
+    and that take a step. ``log_sums`` are of the independent ones' importance weights, and of their squares.
     """
 
     particles: Any
     tuning: Tuning
     memory: Array
+    drift: Array
     tried: Array
     accepted: Array
     moves: Array
@@ -68,49 +69,40 @@ class Moved(NamedTuple):
         return 2 * ndtri(jnp.minimum(rate + sigmas * jnp.sqrt(0.2 / tried), 1) / 2) ** 2
 
 
-def covariance(positions: Array) -> Array:
-    centred = jnp.nan_to_num(positions, posinf=0, neginf=0)
-    centred -= centred.mean(0)
-    return centred.T @ centred / max(len(positions), 1)
-
-
 def move(
     key: Array,
     particles: Any,
-    bounds: Array,
-    floor: Array,
+    weights: Array,
+    has_copies: Array,
+    fit: Callable[[Array, Array], PopulationFits],
     estimate: Callable[[Array, Array], Any],
     log_density: Callable[[Any], Array],
     tuning: Tuning,
     num_moves: int | None,
     gives_up: Callable[[Moved], Array],
 ) -> Moved:
-    """Move equally weighted ``particles`` until they have mixed, or ``num_moves`` times, unless it ``gives_up``.
+    """Move ``particles`` until they no longer drift and any copies have parted, or ``num_moves`` times.
 
-    ``estimate(key, positions)`` makes particles, with a field ``position`` that has these ``bounds``. ``floor`` is
-    added to the proposal's covariance, so that a population of a few distinct values can spread again.
+    They keep their normalised ``weights``. ``fit(positions, weights)`` makes the proposals, and
+    ``estimate(key, positions)`` makes particles, with a field ``position``. The moves end early if it ``gives_up``.
     """
     start = particles.position
     n, half = len(start), len(start) // 2
 
-    def fit(positions: Array) -> Fits:
-        both, least = on_both(bounds, positions), covariance_on_both(bounds, positions.mean(0), floor)
-        return Fits.of(bounds, both.mean(1), jax.vmap(covariance)(both) + least)
-
     def sweep(moved: Moved) -> Moved:
         propose_key, estimate_key, coin_key = jax.random.split(jax.random.fold_in(key, moved.moves), 3)
         old, (jumping, step) = moved.particles, moved.tuning
-        coins = jax.random.uniform(coin_key, (2, n))
+        coins = jax.random.uniform(coin_key, (3, n))
         kind = jnp.where(coins[0] < _STAYING_SHARE, _STAY, jnp.where(coins[0] > 1 - jumping, _JUMP, _WALK))
         # Each half proposes from the fit to the other, since tuning a particle on itself biases the evidence.
-        fits = jax.vmap(fit)(jnp.stack([old.position[n - half :], old.position[:half]]))
+        fits = jax.vmap(fit)(*(jnp.stack([x[n - half :], x[:half]]) for x in (old.position, weights)))
 
-        def propose(i: Array, x: Array, kind: Array) -> tuple[Array, Array, Array]:
+        def propose(i: Array, coin: Array, x: Array, kind: Array) -> tuple[Array, Array, Array]:
             own = jax.tree.map(lambda pair: jnp.where(i < half, *pair), fits)
-            new, correction = own.propose(Stream(propose_key, i), x, kind == _JUMP, step * (kind == _WALK))
+            new, correction = own.propose(Stream(propose_key, i), coin, x, kind == _JUMP, step * (kind == _WALK))
             return new, correction, own.log_density(new)
 
-        positions, correction, log_proposal = jax.vmap(propose)(jnp.arange(n), old.position, kind)
+        positions, correction, log_proposal = jax.vmap(propose)(jnp.arange(n), coins[2], old.position, kind)
         new = estimate(estimate_key, positions)
         log_target = log_density(new)
         accepts = jnp.log(coins[1]) < log_target - log_density(old) + correction
@@ -123,27 +115,28 @@ def move(
 
         is_kind = jax.nn.one_hot(kind, 3)
         tried, accepted = moved.tried + is_kind.sum(0), moved.accepted + accepts @ is_kind
-        distance = jnp.mean((kept.position - old.position) ** 2 / (old.position.var(0) + jnp.diag(floor)), 1)
+        steps = kept.position - old.position
+        distance = jnp.nan_to_num(steps**2 / (old.position.var(0) + kept.position.var(0))).mean(1)
         tuned = _tuned(
             step, (accepts @ is_kind + 0.5) / (is_kind.sum(0) + 1), distance @ is_kind / (is_kind.sum(0) + 1)
         )
-        return Moved(kept, tuned, _memory(start, kept.position), tried, accepted, moved.moves + 1, log_sums)
+        memory, drift = has_copies * _memory(start, kept.position, weights), _drift(steps, weights)
+        return Moved(kept, tuned, memory, drift, tried, accepted, moved.moves + 1, log_sums)
 
     def goes_on(moved: Moved) -> Array:
         wanted = (
-            (moved.memory > _ENOUGH_MIXED) & (moved.moves < _MOST_MOVES)
+            ((moved.memory > _ENOUGH_MIXED) | (moved.drift > _CHANCE_DRIFT)) & (moved.moves < _MOST_MOVES)
             if num_moves is None
             else moved.moves < num_moves
         )
         return wanted & ~gives_up(moved)
 
-    return jax.lax.while_loop(goes_on, sweep, unmoved(particles, tuning)._replace(memory=jnp.ones(())))
+    return jax.lax.while_loop(goes_on, sweep, unmoved(particles, tuning)._replace(drift=jnp.full((), np.inf)))
 
 
 def unmoved(particles: Any, tuning: Tuning) -> Moved:
-    return Moved(
-        particles, tuning, jnp.zeros(()), jnp.zeros(3), jnp.zeros(3), jnp.int32(0), jnp.full(2, -np.inf, float)
-    )
+    zero, none = jnp.zeros(()), jnp.zeros(3)
+    return Moved(particles, tuning, zero, zero, none, none, jnp.int32(0), jnp.full(2, -np.inf, float))
 
 
 def _tuned(step: Array, acceptance: Array, distance: Array) -> Tuning:
@@ -153,7 +146,13 @@ def _tuned(step: Array, acceptance: Array, distance: Array) -> Tuning:
     return Tuning(jnp.clip(advantage, 0.15, 0.8), jnp.clip(step * change, 1e-3, 2))
 
 
-def _memory(start: Array, now: Array) -> Array:
-    start, now = start - start.mean(0), now - now.mean(0)
-    correlation = jnp.sum(start * now, 0) / jnp.sqrt(jnp.sum(start**2, 0) * jnp.sum(now**2, 0))
+def _memory(start: Array, now: Array, weights: Array) -> Array:
+    covariance = jax.vmap(lambda *pair: Spread.of(jnp.stack(pair, 1), weights).covariance, 1)(start, now)
+    correlation = covariance[:, 0, 1] / jnp.sqrt(covariance[:, 0, 0] * covariance[:, 1, 1])
     return jnp.max(jnp.where(jnp.isnan(correlation), np.float32(1), correlation))
+
+
+def _drift(steps: Array, weights: Array) -> Array:
+    """In equilibrium each step is as likely as its reverse."""
+    terms = jnp.nan_to_num(weights[:, None] * steps)
+    return jnp.nan_to_num(abs(terms.sum(0)) / jnp.linalg.norm(terms, axis=0)).max()

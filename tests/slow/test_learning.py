@@ -142,6 +142,21 @@ def test_pmmh_says_how_many_particles_it_needs():
     assert run(int(re.search(r"num_particles=(\d+)", str(caught[0].message))[1])) < 1.7
 
 
+def test_pmmh_advises_no_absurd_number_of_particles():
+    def model(y):
+        drift = numpyro.sample("drift", dist.Normal())
+
+        def step(sd, y_t):
+            numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal(drift, sd))), obs=y_t)
+            return 1.0, None
+
+        scan(step, 1e4, y)
+
+    with pytest.warns(UserWarning, match="a million particles are too few.*vague first state"):
+        MCMC(ng.PMMH(model, num_particles=20), num_warmup=20, num_samples=2, progress_bar=False).run(KEY, np.ones(3))
+        jax.effects_barrier()
+
+
 def test_the_errors_of_smc2_cover_the_tail_that_collapsed_filters_miss():
     y, count = learning.sharp_sensor_data(0.4, seed=701), 24
     exact = learning.sharp_sensor_truth(y)[1]["r"][-1]
@@ -229,6 +244,29 @@ def test_pmmh_crosses_the_cut_of_an_angle():
     mcmc = MCMC(ng.PMMH(model, num_particles=1), **lengths, chain_method="vectorized", progress_bar=False)
     mcmc.run(KEY, y)
     assert_mean(np.sin(mcmc.get_samples(group_by_chain=True)["phase"] - centre).mean(1), 0, max_se=0.004)
+
+
+def test_a_region_that_early_data_emptied_is_filled_again():
+    """Two wild observations rule out a small scale, which the white noise after them then favours."""
+
+    def model(y):
+        q = numpyro.sample("q", dist.LogNormal(0.0, 10.0))
+
+        def step(x, y_t):
+            x = numpyro.sample("x", dist.Normal(0.8 * x, q))
+            numpyro.sample("y", dist.Normal(x, 1.0), obs=y_t)
+            return x, None
+
+        scan(step, learning.START, y)
+
+    y = learning.START * 0.8 ** np.arange(1, 41) + np.append([4.5, -3.5], np.random.default_rng(4).normal(size=38))
+    grid, log_prior = learning.log_grid(stats.lognorm(10), 1e-25, 1e2)
+    log_evidence, means, sds = learning.kalman_on_grid(y, log_prior, 0.8, grid, 1.0, log_q=np.log(grid))
+    assert means["log_q"][1] > 0 and means["log_q"][-1] < -2
+    result = ng.SMC2(model, num_particles=500, num_state_particles=64, num_runs=16).run(KEY, y)
+    found = np.sum(jax.nn.softmax(result.log_weights) * np.log(result.samples["q"]), 1)
+    assert np.all(abs(found - means["log_q"][-1]) < 0.3 * sds["log_q"][-1])
+    assert_evidence(result, log_evidence[-1], max_se=0.1)
 
 
 def test_evidence_that_lagging_particles_lose_is_restored_and_doubted():

@@ -25,6 +25,7 @@ from numpyro_gess.smc import kernel, pseudo_marginal
 from numpyro_gess.smc.criterion import Criterion, CriterionLike, decide
 from numpyro_gess.smc.estimate import Estimate
 from numpyro_gess.smc.genealogy import variance_term
+from numpyro_gess.smc.population_fits import PopulationFits, Spread
 from numpyro_gess.smc.pseudo_marginal import Moved, Tuning
 from numpyro_gess.smc.resampling import Resampler
 from numpyro_gess.smc.schedule import first_firing
@@ -79,6 +80,7 @@ class Run(NamedTuple):
     time: Array
     state: kernel.State
     ancestry: Ancestry
+    prior: Spread
     tuning: Tuning
     tally: Tally
     notes: Notes
@@ -119,10 +121,10 @@ class Loop:
         entry = History(zero, no, zero, jnp.int32(0), acceptance_rate=zero)
         row = Row(entry, self._moments(particles, jnp.zeros(self.n)), notes.observed)
         rows = jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), row)
+        prior = Spread.of(particles.position, jnp.ones(self.n))
         tally = Tally(zero, zero, zero, no, jnp.int32(1), jnp.int32(0), zero, zero, Estimate(zero, zero))
-        return Run(
-            jnp.int32(0), state, Ancestry.start(self.n), Tuning.start(particles.position.shape[1]), tally, notes, rows
-        )
+        tuning = Tuning.start(len(prior.mean))
+        return Run(jnp.int32(0), state, Ancestry.start(self.n), prior, tuning, tally, notes, rows)
 
     def to_the_end(self, key: Array, run: Run, tick: Callable[[Array], None]) -> Run:
         length, types = self.model.length, jax.eval_shape(self.first, key)
@@ -180,15 +182,22 @@ class Loop:
                 resampler=self.resampler,
                 force=fraction < 1,
             )
+            # Mass that an earlier resampling lost may have grown since the last moves, so the run ends with some.
+            is_last = (run.time == self.model.length - 1) & (fraction == 1) & (run.tally.filter_runs > 1)
             moved = jax.lax.cond(
-                info.resampled,
-                lambda: self._moved(move_key, run, state.particles, fraction),
+                info.resampled | (is_last & (state.failed_step < 0)),
+                lambda: self._moved(move_key, run, state, info.resampled, fraction),
                 lambda: pseudo_marginal.unmoved(state.particles, run.tuning),
             )
             state = state._replace(particles=moved.particles._replace(lineage=state.particles.lineage))
             tally = self._tallied(run.tally, info, moved, state.log_evidence)
             run = run._replace(state=state, ancestry=run.ancestry.after(info), tuning=moved.tuning, tally=tally)
-            row = Row(_merged(row.history, info, moved), self._moments(info.particles, info.weights), row.observed)
+            shown = jax.tree.map(
+                partial(jnp.where, is_last),
+                (state.particles, jax.nn.softmax(state.log_weights)),
+                (info.particles, info.weights),
+            )
+            row = Row(_merged(row.history, info, moved), self._moments(*shown), row.observed)
             return run, row, fraction, count + 1
 
         zero = jnp.zeros(())
@@ -206,7 +215,7 @@ class Loop:
         increments = jnp.where(state.log_weights > -np.inf, state.particles.latest.increment, 0)
         return first_firing(is_too_far, state.log_weights, increments, done)
 
-    def _moved(self, key: Array, run: Run, particles: Particle, fraction: Array) -> Moved:
+    def _moved(self, key: Array, run: Run, state: kernel.State, has_copies: Array, fraction: Array) -> Moved:
         def estimate(key: Array, positions: Array) -> Particle:
             start_key, steps_key = jax.random.split(key)
 
@@ -217,16 +226,18 @@ class Loop:
 
             return self.each(rerun, jnp.arange(self.n), positions)
 
+        floor = Spread.of(run.state.particles.position, jnp.ones(self.n)).covariance / 100
         return pseudo_marginal.move(
             key,
-            particles,
-            self.filters.parameters.bounds,
-            pseudo_marginal.covariance(run.state.particles.position) / 100,
+            state.particles,
+            jax.nn.softmax(state.log_weights),
+            has_copies,
+            partial(PopulationFits.of, self.filters.parameters.bounds, run.prior, floor),
             estimate,
             lambda particles: particles.log_density(fraction),
             run.tuning,
             self._num_moves,
-            self._wants_more,
+            lambda moved: has_copies & self._wants_more(moved),
         )
 
     def _wants_more(self, moved: Moved) -> Array:
@@ -240,7 +251,7 @@ class Loop:
             variance=tally.variance + jnp.where(info.resampled, variance_term(info.weights), 0),
             memory=jnp.maximum(tally.memory, moved.memory),
             noise=jnp.where(info.resampled, moved.noise(), tally.noise),
-            wants_more=self._wants_more(moved),
+            wants_more=info.resampled & self._wants_more(moved),
             filter_runs=tally.filter_runs + moved.moves,
         )
 
@@ -262,5 +273,5 @@ def _merged(entry: History, info: kernel.Info, moved: Moved) -> History:
         entry.resampled | info.resampled,
         entry.log_evidence_increment + info.log_evidence_increment,
         jnp.minimum(entry.num_unique, info.num_unique),
-        acceptance_rate=jnp.fmin(entry["acceptance_rate"], moved.acceptance_rate),
+        acceptance_rate=jnp.fmin(entry["acceptance_rate"], jnp.where(info.resampled, moved.acceptance_rate, np.nan)),
     )

@@ -27,7 +27,7 @@ from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytr
 from numpyro_gess.smc.resampling import Resampler, resolve_resampler
 
 _STARTS, _MOST_STARTS = 30, 1000
-_REPLICATES, _NOISIEST_SD = 50, 1.7
+_REPLICATES, _NOISIEST_SD, _MOST_ADVISED = 50, 1.7, 10**6
 _MOST_COLLAPSED, _CHECK_EVERY, _SHORT_CHAIN = 0.02, 100, 1000
 
 
@@ -269,8 +269,13 @@ def _warn_of_collapse(shares: Any) -> None:
 def _warn_of_noise(num_particles: int, sds: Any) -> None:
     if (sd := float(np.max(sds))) > _NOISIEST_SD:
         enough = int(float(f"{num_particles * sd**2:.2g}"))
+        cure = (
+            f"use num_particles={enough} or more for an sd near 1, or a guide"
+            if enough <= _MOST_ADVISED
+            else "a million particles are too few: use a guide, or draw a vague first state before the scan"
+        )
         warn(
             f"the log-likelihood of PMMH has an sd of {sd:.1f} with {num_particles} particles, so the chain will "
             "stick. If it has not found the data yet, lengthen the warm-up or give MCMC.run init_params. If it has, "
-            f"use num_particles={enough} or more for an sd near 1, or a guide"
+            + cure
         )

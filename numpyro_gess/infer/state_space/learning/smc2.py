@@ -40,7 +40,7 @@ class SMC2(Sampler):
 
     The parameters are the continuous latents before the scan. Each of their particles carries a particle filter,
     whose evidence is its likelihood. When ``criterion`` fires they are resampled, and moved by Metropolis steps
-    that filter the data so far again. A filter that dies gives a likelihood of zero.
+    that filter the data so far again. They move once more at the end. A filter that dies gives a likelihood of zero.
 
     model
         As for :class:`ParticleFilter`, with proper priors on the parameters.

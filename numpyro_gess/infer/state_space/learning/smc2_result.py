@@ -101,6 +101,7 @@ def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
     result = replace(
         result,
         log_evidence=result.log_evidence + lost,
+        log_evidence_se=jnp.maximum(result.log_evidence_se, (lost > 0) * jnp.sqrt(tally.gap.variance)),
         log_weights=unnormalised(result.log_weights + math.log(loop.n), result.log_evidence + lost),
         signals={**result.signals, "lost_evidence": lost},
         families=_with_collapsed_as_one(result.families, state.particles.filter.has_collapsed),
