@@ -1,5 +1,6 @@
 """Time and memory as the job grows: online use, several cores, and batches that fit."""
 
+import gc
 import pickle
 import threading
 
@@ -9,10 +10,12 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from jax.extend.backend import get_backend
 
 import numpyro_gess as ng
 from numpyro_gess._common import enable_x64
 from numpyro_gess.infer.runtime import batches, cores
+from numpyro_gess.infer.runtime.compiled import Compiled
 from numpyro_gess.infer.runtime.growing import appended
 from tests.helpers import KEY, counting_compilations
 from tests.infer import linear
@@ -27,6 +30,31 @@ def test_appending_shares_memory_but_never_changes_an_earlier_array():
     for whole, ends in ((first, [1]), (second, [1, 2]), (rival, [1, 3]), (shorter, [4])):
         np.testing.assert_array_equal(whole, np.concatenate([start, np.outer(ends, row)]))
     np.testing.assert_array_equal(appended(np.arange(2000), np.array([0.5]), 0)[-2:], [1999, 0.5])
+
+
+def test_programs_beyond_the_capacity_and_those_of_a_dropped_owner_are_freed():
+    def live():
+        gc.collect()
+        return len(get_backend().live_executables())
+
+    compiled = Compiled(lambda x, args, kwargs: jnp.sin(x), [], {}, capacity=3)
+    compiled(np.ones(1), (), {})
+    others = live() - 1
+    for size in range(2, 8):
+        compiled(np.ones(size), (), {})
+    assert live() == others + 3
+    del compiled
+    assert live() == others
+
+
+def test_programs_that_differ_only_in_the_argument_that_they_read_are_not_confused():
+    def model(first, second, which):
+        numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal())), obs=first if which == "first" else second)
+
+    sampler, data = ng.ImportanceSampler(model, num_samples=10), jnp.array([[0.5], [-2.0]])
+    for which, y in zip(("first", "second"), data, strict=True):
+        result = sampler.run(KEY, *data, which)
+        np.testing.assert_allclose(result.log_weights, dist.Normal(result.samples["x"]).log_prob(y), rtol=1e-5)
 
 
 def test_online_use_compiles_nothing_and_leaves_earlier_results_alone():

@@ -25,7 +25,7 @@ from numpyro_gess.infer.runtime import cores
 NUMPYRO_LOCK = threading.RLock()  # NumPyro's handler stack is global, so one thread traces at a time
 with jax.ensure_compile_time_eval():
     _UNTRACED = current_trace()
-_REMEMBERED = 32
+CAPACITY = 32
 _MASK_DROPPED = (
     "the model drops the mask of an argument, as jnp.array and np.asarray do. Its masked entries were made NaN, "
     "which a comparison or a cast to integers would turn into data; pass the masked array itself to obs"
@@ -53,11 +53,13 @@ class Compiled:
 
     The arguments are traced as far as the programs cannot tell: all arrays and floats, else the JAX arrays, else
     none. Whatever is not traced is known by its contents. When those change, ``fn`` is traced again, and compiled
-    again only if more than the values of its arrays differ.
+    again only if more than the values of its arrays differ. The latest ``capacity`` programs are kept.
     """
 
-    def __init__(self, fn: Callable[..., Any], programs: Sequence[Callable[..., Any]], params: Any) -> None:
-        self._fn, self._rehearsed = fn, partial(rehearsed, programs, params)
+    def __init__(
+        self, fn: Callable[..., Any], programs: Sequence[Callable[..., Any]], params: Any, capacity: int = CAPACITY
+    ) -> None:
+        self._fn, self._rehearsed, self._capacity = fn, partial(rehearsed, programs, params), capacity
         self._calls: OrderedDict[Hashable, _Call | None] = OrderedDict()
         self._executables: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
 
@@ -88,7 +90,7 @@ class Compiled:
                 unfit.append(key)
             elif call.outline is None or call.outline.survives_rounding(way.split.arrays):
                 for failed in unfit:
-                    _remember(self._calls, failed, None)
+                    self._remember(self._calls, failed, None)
                 return call, arrays
         # A later form's error is the more telling only if the model got as far as one of our own checks.
         raise next(filter(_is_ours, errors), errors[0])
@@ -133,17 +135,26 @@ class Compiled:
             return _Call(jax.jit(traced), outline, holds_tracers=True)
 
         constants = [c if isinstance(c, jax.Array) else jax.device_put(np.array(c)) for c in traced.constants]
-        flat = jax.jit(partial(jax.core.eval_jaxpr, traced.jaxpr), keep_unused=True)
+        # Not with keep_unused, under which JAX 0.12 never frees a program; Linux lets a process map only so many.
+        flat = jax.jit(partial(jax.core.eval_jaxpr, traced.jaxpr))
         if not _calls_back(traced.jaxpr):
-            text = flat.lower(constants, *jax.tree.leaves((inputs, split.arrays))).as_text()
-            digest = hashlib.sha256(text.encode()).digest()
-            flat = _remember(self._executables, digest, self._executables.get(digest, flat))
+            operands = constants, *jax.tree.leaves((inputs, split.arrays))
+            identity = _types(operands), _digest(flat.lower(*operands))
+            flat = self._remember(self._executables, identity, self._executables.get(identity, flat))
         structure = jax.tree.structure(traced.shapes)
 
         def call(*operands: Any) -> Any:
             return jax.tree.unflatten(structure, flat(constants, *jax.tree.leaves(operands)))
 
-        return _remember(self._calls, key, _Call(call, outline))
+        return self._remember(self._calls, key, _Call(call, outline))
+
+    def _remember(self, cache: OrderedDict[Hashable, Any], key: Hashable, value: Any) -> Any:
+        with NUMPYRO_LOCK:
+            cache[key] = value
+            cache.move_to_end(key)
+            if len(cache) > self._capacity:
+                cache.popitem(last=False)
+        return value
 
 
 def _ways_to_trace(form: Any, warning: str | None) -> Iterator[_Way]:
@@ -155,13 +166,11 @@ def _ways_to_trace(form: Any, warning: str | None) -> Iterator[_Way]:
     yield _Way(Split([], form), is_as_given=True, warning=warning)
 
 
-def _remember(cache: OrderedDict[Hashable, Any], key: Hashable, value: Any) -> Any:
-    with NUMPYRO_LOCK:
-        cache[key] = value
-        cache.move_to_end(key)
-        if len(cache) > _REMEMBERED:
-            cache.popitem(last=False)
-    return value
+def _digest(lowered: Any) -> bytes:
+    """Of a program, and of which arguments it reads: its text leaves out the others, and names none."""
+    main = next(op for op in lowered.compiler_ir().body if hasattr(op, "arguments") and op.name.value == "main")
+    names = [str(argument.location) for argument in main.arguments]
+    return hashlib.sha256(f"{names}{lowered.as_text()}".encode()).digest()
 
 
 def _is_ours(error: Exception) -> bool:

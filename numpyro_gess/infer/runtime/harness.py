@@ -17,7 +17,7 @@ from numpyro_gess.draws.counters import as_key
 from numpyro_gess.infer.model import guide_setup
 from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.runtime import batches, cores, devices, failures, progress
-from numpyro_gess.infer.runtime.compiled import Compiled, has_tracers, hash_of_tracers, is_key, is_staging
+from numpyro_gess.infer.runtime.compiled import CAPACITY, Compiled, has_tracers, hash_of_tracers, is_key, is_staging
 from numpyro_gess.stats.groups import INPUTS
 
 
@@ -74,6 +74,7 @@ class Sampler:
     progress_bar: bool | None
     _description: ClassVar[str]
     _maps_runs: ClassVar[bool] = True
+    _programs_kept: ClassVar[int] = CAPACITY
 
     def _sample(self, job: Job, **options: Any) -> Outcome:
         """The algorithm, in JAX. It must raise nothing that depends on values: a failed run has no finite evidence."""
@@ -142,7 +143,8 @@ class Sampler:
 
     def _compile(self, fn: Callable[..., Any]) -> Compiled:
         """``fn`` of this sampler's model arguments, compiled as seldom as they allow."""
-        return Compiled(fn, [p for p in (self.model, self._guide) if p is not None], dict(self.params or {}))
+        programs = [program for program in (self.model, self._guide) if program is not None]
+        return Compiled(fn, programs, dict(self.params or {}), self._programs_kept)
 
     def _start(self, traced: Any, args: tuple, kwargs: dict, *, share: int, spread: bool, **options: Any) -> Outcome:
         key, params, laplace, inputs, first, bar = traced

@@ -94,6 +94,7 @@ class SMC2(Sampler):
     progress_bar: bool | None = None
 
     _description = "SMC2"
+    _programs_kept = 10  # each extend makes one, which takes a thousand or two of the 65,000 mappings that Linux allows
 
     def __post_init__(self) -> None:
         self._check_settings("num_particles", "num_state_particles", "num_moves")
