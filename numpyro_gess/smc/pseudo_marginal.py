@@ -16,11 +16,12 @@ from jax.scipy.special import ndtri
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
 from numpyro_gess.smc.estimate import Estimate
-from numpyro_gess.smc.kernel import where_rows
+from numpyro_gess.smc.kernel import State, where_rows
 from numpyro_gess.smc.population_fits import PopulationFits, Spread
 
 _STAY, _JUMP, _WALK = range(3)
 _STAYING_SHARE = 0.1
+_RARE = 0.05
 _ENOUGH_MIXED, _CHANCE_DRIFT, _MOST_MOVES = 0.3, 2, 25
 
 
@@ -39,12 +40,16 @@ class Moved(NamedTuple):
     """``memory`` is the particles' largest correlation with their start, and ``drift`` how far the last move shifted
     their mean, in standard errors. ``tried`` and ``accepted`` count proposals that stay in place, that are independent,
     and that take a step. ``log_sums`` are of the independent ones' importance weights, and of their squares.
+
+    ``stranded`` is the share of the particles whose own importance weight is below a twentieth of the mean one. In
+    equilibrium that is at most a twentieth, whatever the proposal. More are in a mode that has less mass than another.
     """
 
     particles: Any
     tuning: Tuning
     memory: Array
     drift: Array
+    stranded: Array
     tried: Array
     accepted: Array
     moves: Array
@@ -71,8 +76,7 @@ class Moved(NamedTuple):
 
 def move(
     key: Array,
-    particles: Any,
-    weights: Array,
+    state: State,
     has_copies: Array,
     fit: Callable[[Array, Array], PopulationFits],
     estimate: Callable[[Array, Array], Any],
@@ -81,11 +85,12 @@ def move(
     num_moves: int | None,
     gives_up: Callable[[Moved], Array],
 ) -> Moved:
-    """Move ``particles`` until they no longer drift and any copies have parted, or ``num_moves`` times.
+    """Move the particles until any copies have parted and they have settled, or ``num_moves`` times.
 
-    They keep their normalised ``weights``. ``fit(positions, weights)`` makes the proposals, and
-    ``estimate(key, positions)`` makes particles, with a field ``position``. The moves end early if it ``gives_up``.
+    They keep their weights. ``fit(positions, weights)`` makes the proposals, and ``estimate(key, positions)`` makes
+    particles, with a field ``position``. The moves end early if it ``gives_up``.
     """
+    particles, weights = state.particles, jax.nn.softmax(state.log_weights)
     start = particles.position
     n, half = len(start), len(start) // 2
 
@@ -97,17 +102,17 @@ def move(
         # Each half proposes from the fit to the other, since tuning a particle on itself biases the evidence.
         fits = jax.vmap(fit)(*(jnp.stack([x[n - half :], x[:half]]) for x in (old.position, weights)))
 
-        def propose(i: Array, coin: Array, x: Array, kind: Array) -> tuple[Array, Array, Array]:
+        def propose(i: Array, coin: Array, x: Array, kind: Array) -> tuple[Array, ...]:
             own = jax.tree.map(lambda pair: jnp.where(i < half, *pair), fits)
             new, correction = own.propose(Stream(propose_key, i), coin, x, kind == _JUMP, step * (kind == _WALK))
-            return new, correction, own.log_density(new)
+            return new, correction, jax.vmap(own.log_density)(jnp.stack([x, new]))
 
         positions, correction, log_proposal = jax.vmap(propose)(jnp.arange(n), coins[2], old.position, kind)
         new = estimate(estimate_key, positions)
-        log_target = log_density(new)
-        accepts = jnp.log(coins[1]) < log_target - log_density(old) + correction
+        log_target = jnp.stack([log_density(old), log_density(new)])
+        accepts = jnp.log(coins[1]) < log_target[1] - log_target[0] + correction
         kept = where_rows(accepts, new, old)
-        log_weights = log_target - log_proposal
+        old_log_weights, log_weights = log_target - log_proposal.T
         counts = (kind == _JUMP) & (correction > -np.inf) & jnp.isfinite(log_weights)
         log_sums = jnp.logaddexp(
             moved.log_sums, jax.nn.logsumexp(jnp.outer(np.array([1, 2]), log_weights), 1, where=counts)
@@ -121,14 +126,14 @@ def move(
             step, (accepts @ is_kind + 0.5) / (is_kind.sum(0) + 1), distance @ is_kind / (is_kind.sum(0) + 1)
         )
         memory, drift = has_copies * _memory(start, kept.position, weights), _drift(steps, weights)
-        return Moved(kept, tuned, memory, drift, tried, accepted, moved.moves + 1, log_sums)
+        moved = Moved(kept, tuned, memory, drift, moved.stranded, tried, accepted, moved.moves + 1, log_sums)
+        is_stranded = jnp.where(accepts, log_weights, old_log_weights) < moved.log_mass().log + np.log(_RARE)
+        return moved._replace(stranded=weights @ is_stranded)
 
     def goes_on(moved: Moved) -> Array:
-        wanted = (
-            ((moved.memory > _ENOUGH_MIXED) | (moved.drift > _CHANCE_DRIFT)) & (moved.moves < _MOST_MOVES)
-            if num_moves is None
-            else moved.moves < num_moves
-        )
+        is_unsettled = (moved.drift > _CHANCE_DRIFT) | (moved.stranded > _RARE)
+        needs_more = ((moved.memory > _ENOUGH_MIXED) | is_unsettled) & (moved.moves < _MOST_MOVES)
+        wanted = needs_more if num_moves is None else moved.moves < num_moves
         return wanted & ~gives_up(moved)
 
     return jax.lax.while_loop(goes_on, sweep, unmoved(particles, tuning)._replace(drift=jnp.full((), np.inf)))
@@ -136,7 +141,7 @@ def move(
 
 def unmoved(particles: Any, tuning: Tuning) -> Moved:
     zero, none = jnp.zeros(()), jnp.zeros(3)
-    return Moved(particles, tuning, zero, zero, none, none, jnp.int32(0), jnp.full(2, -np.inf, float))
+    return Moved(particles, tuning, zero, zero, zero, none, none, jnp.int32(0), jnp.full(2, -np.inf, float))
 
 
 def _tuned(step: Array, acceptance: Array, distance: Array) -> Tuning:

@@ -25,6 +25,7 @@ _ENOUGH_ANCESTORS, _MOST_ROWS_NAMED = 50, 6
 _MOST_LAG = 2.2
 _MOST_COLLAPSED = 0.05  # of the filters of SMC2
 _ANY_PROPOSAL = ("a proposal with heavier tails or a closer fit",)
+_FOR_A_CHANGE = "a model that allows for a change in the data"
 _MORE_MOVES = ("a larger num_moves", "starting from a guide", "a parametrisation without funnels")
 
 
@@ -131,13 +132,16 @@ def _rows(labels: list[str], flagged: np.ndarray, moment: str = "mean") -> str:
 
 
 def evidence(sample: WeightedSample) -> Iterator[Finding]:
-    if (pooled := runs.pooled_evidence(sample)) and pooled.error > 0.5:
-        problem = f"The log-evidence is uncertain by {pooled.error:.1f}, and more likely too low than too high."
-        yield Finding("unreliable" if pooled.error > 1 else "doubtful", problem, _cures(sample))
-    if (lost := sample.signal("lost_evidence").max(initial=0)) > 0.5:
+    error = pooled.error if (pooled := runs.pooled_evidence(sample)) else 0
+    lost = sample.signal("lost_evidence").max(initial=0)
+    if error > 0.5:
+        side = "" if lost > 0 else ", and more likely too low than too high"
+        problem = f"The log-evidence is uncertain by {error:.1f}{side}."
+        yield Finding("unreliable" if error > 1 else "doubtful", problem, _cures(sample))
+    if lost > 0.5:
         problem = (
-            f"The particles lagged, as behind a very vague prior, which cost the log-evidence {lost:.1f}. "
-            "It was corrected from a second estimate, but they may also have lost mass."
+            "The particles lagged, as behind a very vague prior or after a change in the data, which cost the "
+            f"log-evidence {lost:.1f}. It was corrected from a second estimate, but they may also have lost mass."
         )
         yield Finding("doubtful", problem, ("priors on the scale of the data", "more particles"))
     gaps = abs(sample.signal("evidence_gap"))
@@ -217,6 +221,9 @@ def moves(sample: WeightedSample) -> Iterator[Finding]:
         else:
             cures = _MORE_MOVES if is_tempering else (_MORE_MOVES[0], *sample.cures)
             yield Finding("doubtful", problem, (*cures, "more particles"))
+    if (share := sample.signal("stranded").max(initial=0)) > 0.15:
+        problem = f"The last moves met a better mode, but {share:.0%} of the particles did not get there."
+        yield Finding("unreliable", problem, ("more particles", _MORE_MOVES[0], _FOR_A_CHANGE))
     if "acceptance_rate" in history and not sample.signal("memory").size:
         problem = "The result does not record whether its moves mixed."
         yield Finding("doubtful", problem, ("running the sampler again",))
@@ -240,6 +247,12 @@ def likelihood(sample: WeightedSample) -> Iterator[Finding]:
             "The parameters went where filtering is easy, and may have missed a better explanation of the data."
         )
         yield Finding("doubtful", problem, ("priors on the scale of the data", "a guide for the states"))
+    if (shift := sample.signal("shift").max(initial=0)) > 4:
+        problem = (
+            f"A parameter ended {shift:.0f} sds from where the earlier data put it, as when a series changes its "
+            "behaviour. The particles follow such a change, but not to a separate mode that they had left."
+        )
+        yield Finding("doubtful", problem, (_FOR_A_CHANGE, "several chains of PMMH, to compare"))
 
 
 def several_runs(sample: WeightedSample) -> Iterator[Finding]:

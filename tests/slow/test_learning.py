@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC
-from scipy import signal, stats
+from scipy import signal, special, stats
 
 import numpyro_gess as ng
 from benchmarks.problems.tuning import learning
@@ -267,6 +267,43 @@ def test_a_region_that_early_data_emptied_is_filled_again():
     found = np.sum(jax.nn.softmax(result.log_weights) * np.log(result.samples["q"]), 1)
     assert np.all(abs(found - means["log_q"][-1]) < 0.3 * sds["log_q"][-1])
     assert_evidence(result, log_evidence[-1], max_se=0.1)
+
+
+def test_a_mode_that_a_change_in_the_data_favours_is_reached_or_the_run_is_doubted():
+    def model(t, y):
+        frequency, height = numpyro.sample("frequency", dist.Uniform(0, 3)), numpyro.sample("height", dist.Normal(0, 2))
+        scan(
+            lambda _, x: (None, numpyro.sample("y", dist.Normal(height * jnp.sin(frequency * x[0])), obs=x[1])),
+            None,
+            (t, y),
+        )
+
+    t, noise = np.arange(1.0, 61), np.random.default_rng(1).normal(size=60)
+    changed = np.where(t <= 26, 3 * np.sin(0.7 * t), 3 * np.sin(2.1 * t)) + noise
+    waves = np.sin(np.outer(grid := np.linspace(0, 3, 10_000), t))
+    precision = np.sum(waves**2, 1) + 1 / 4
+    assert special.softmax(((waves @ changed) ** 2 / precision - np.log(precision)) / 2) @ (grid > 2) > 0.99
+    sampler = ng.SMC2(model, num_particles=400)
+    results = [sampler.run(key, t, changed) for key in jax.random.split(KEY, 20)]
+    missed = [ng.diagnose(result) for result in results if result.filtered_mean["frequency"][-1] < 2]
+    assert all(diagnosis.verdict != "reliable" for diagnosis in missed)
+    assert any("where the earlier data put it" in " ".join(diagnosis.problems) for diagnosis in missed)
+    assert sampler.run(KEY, t, 3 * np.sin(0.7 * t) + noise).signals["shift"] < 4
+
+
+@pytest.mark.parametrize("num_moves", [1, None])
+def test_particles_in_a_lesser_mode_go_to_the_better_one_or_are_named(num_moves):
+    """Early data favour -3 by 20 in the logarithm, and all of them +3 by 28."""
+
+    def model(y):
+        mean = 3 * jnp.sign(numpyro.sample("side", dist.Normal()))
+        scan(lambda _, y_t: (None, numpyro.sample("y", dist.Normal(mean, 3.0), obs=y_t)), None, y)
+
+    sampler = ng.SMC2(model, num_particles=400, num_moves=num_moves)
+    result = sampler.run(KEY, np.array([-15.0, -15.0, 72.0]))
+    is_there = jax.nn.softmax(result.log_weights) @ (result.samples["side"] > 0) > 0.95
+    assert is_there == (num_moves is None)
+    assert ("met a better mode" in " ".join(ng.diagnose(result).problems)) == (num_moves == 1)
 
 
 def test_evidence_that_lagging_particles_lose_is_restored_and_doubted():

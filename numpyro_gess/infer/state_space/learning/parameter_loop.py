@@ -57,7 +57,7 @@ class Row(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """``variance`` sums the resamplings' terms. ``noise`` is that of the log-likelihood at the latest moves.
+    """``variance`` sums the resamplings' terms. ``stranded`` and the log-likelihood's ``noise`` are the latest moves'.
 
     ``collapsed`` is the largest share of the filters that one observation left collapsed. ``gap`` is by how much the
     latest moves' own estimate exceeded the log-evidence so far, with that estimate's variance.
@@ -65,6 +65,7 @@ class Tally(NamedTuple):
 
     variance: Array
     memory: Array
+    stranded: Array
     noise: Array
     wants_more: Array
     filter_runs: Array
@@ -122,7 +123,7 @@ class Loop:
         row = Row(entry, self._moments(particles, jnp.zeros(self.n)), notes.observed)
         rows = jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), row)
         prior = Spread.of(particles.position, jnp.ones(self.n))
-        tally = Tally(zero, zero, zero, no, jnp.int32(1), jnp.int32(0), zero, zero, Estimate(zero, zero))
+        tally = Tally(zero, zero, zero, zero, no, jnp.int32(1), jnp.int32(0), zero, zero, Estimate(zero, zero))
         tuning = Tuning.start(len(prior.mean))
         return Run(jnp.int32(0), state, Ancestry.start(self.n), prior, tuning, tally, notes, rows)
 
@@ -229,8 +230,7 @@ class Loop:
         floor = Spread.of(run.state.particles.position, jnp.ones(self.n)).covariance / 100
         return pseudo_marginal.move(
             key,
-            state.particles,
-            jax.nn.softmax(state.log_weights),
+            state,
             has_copies,
             partial(PopulationFits.of, self.filters.parameters.bounds, run.prior, floor),
             estimate,
@@ -250,6 +250,7 @@ class Loop:
             gap=jax.tree.map(partial(jnp.where, jnp.isfinite(second.log)), gap, tally.gap),
             variance=tally.variance + jnp.where(info.resampled, variance_term(info.weights), 0),
             memory=jnp.maximum(tally.memory, moved.memory),
+            stranded=jnp.where(moved.moves > 0, moved.stranded, tally.stranded),
             noise=jnp.where(info.resampled, moved.noise(), tally.noise),
             wants_more=info.resampled & self._wants_more(moved),
             filter_runs=tally.filter_runs + moved.moves,

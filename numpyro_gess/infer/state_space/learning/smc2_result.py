@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from numpyro_gess.infer.state_space.dynamics import Statics, terms_of
 from numpyro_gess.infer.state_space.forecasting import Present
 from numpyro_gess.infer.state_space.learning.appending import Arguments
 from numpyro_gess.infer.state_space.learning.parameter_loop import Loop, Particle, Run
+from numpyro_gess.infer.state_space.moments import Moments
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.estimate import Estimate
 from numpyro_gess.smc.resampling import noise_of
@@ -79,6 +81,8 @@ def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
         state=SMC2State(run, {**parameters, **statics}),
         signals={
             "memory": tally.memory,
+            "stranded": tally.stranded,
+            "shift": _shift(run.rows.moments, loop.filters.parameters.sites, loop.model.angles),
             "log_likelihood_sd": jnp.sqrt(tally.noise),
             "collapsed_filters": jax.nn.softmax(state.log_weights) @ state.particles.filter.has_collapsed,
             "most_collapsed": tally.collapsed,
@@ -114,6 +118,21 @@ def _lost_evidence(gap: Estimate, error: Any) -> Array:
     """Lag puts the evidence too low, with no sign in its error. The second estimate is seldom far too high."""
     is_real = Estimate(gap.log, gap.variance + error**2).beyond_chance() > 0
     return jnp.where(is_real & (gap.log > 0), gap.log, 0)
+
+
+def _shift(moments: Moments, names: Collection[str], angles: Collection[str]) -> Array:
+    """How far a parameter's last mean lies from an earlier one, at most, in the larger of their sds.
+
+    If the model is true, its mean square is below 1.
+    """
+
+    def largest(name: str) -> Array:
+        mean, sd = moments[0][name], moments[1][name]
+        change = jnp.angle(jnp.exp(1j * (mean[-1] - mean))) if name in angles else mean[-1] - mean
+        spread = jnp.maximum(sd, sd[-1])
+        return jnp.max(abs(change) / spread, where=spread > 1e-5 * abs(mean), initial=0)
+
+    return jnp.nanmax(jnp.array([largest(name) for name in names]))
 
 
 def _beyond_prior(key: Array, loop: Loop, state: kernel.State) -> Array:
