@@ -16,7 +16,8 @@ from numpyro_gess.measures.registry import DEFAULT_MEASURES, resolve_many
 from numpyro_gess.stats import runs, tails
 from numpyro_gess.stats.naming import log_follows_name
 from numpyro_gess.stats.reading import read_sample
-from numpyro_gess.stats.rules import RULES, Verdict
+from numpyro_gess.stats.rules import RULES
+from numpyro_gess.stats.rules.findings import Verdict
 from numpyro_gess.stats.sample import WeightedSample
 from numpyro_gess.stats.sources import SampleDims
 
