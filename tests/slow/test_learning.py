@@ -330,3 +330,12 @@ def test_evidence_that_lagging_particles_lose_is_restored_and_doubted():
         assert np.isclose(result.history.log_evidence_increment.sum() + lost, result.log_evidence, atol=1e-3)
         assert ("particles lagged" in str(ng.diagnose(result))) == (lost > 0.5)
     assert max(result.signals["lost_evidence"] / result.log_evidence_se for result in results) > 8
+
+
+@pytest.mark.compiles
+def test_the_working_memory_of_smc2_does_not_grow_with_the_series():
+    """One byte for each parameter particle and step would be 25 MB."""
+    run = jax.jit(ng.SMC2(learning.level, num_particles=500, num_state_particles=64).run)
+    short, long = (run.lower(KEY, jnp.zeros(steps)).compile().memory_analysis() for steps in (100, 50_000))
+    assert long.temp_size_in_bytes < 1.5 * short.temp_size_in_bytes
+    assert long.output_size_in_bytes - short.output_size_in_bytes < 200 * 50_000
