@@ -68,6 +68,8 @@ def _in_object(data: Any, var_name: str | None, log: bool | None) -> Held:
             is_chain = getattr(holder, "sampler", None) == "mcmc"  # GetDist
             draws = _draws_of(holder) or _draws_of(data)
             return Held(weights, naming.is_log(name, log), draws, dependence="serial" if is_chain else "independent")
+    if hasattr(data, "get_extra_fields"):
+        raise TypeError(f"found no weights in {type(data).__name__}: {naming.CHAINS_HAVE_NONE}")
     raise TypeError(
         f"found no weights in {type(data).__name__}: expected an array, an ArviZ container, or an object "
         f"with one of the attributes {var_name or ', '.join(naming.NAMES)}"

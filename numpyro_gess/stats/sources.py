@@ -192,4 +192,5 @@ def _no_weights(groups: dict[str, xr.Dataset], group: str | None, var_name: str 
             f"whole container, or az.extract(data, group='weighted_posterior') with its weights. There is {contents}"
         )
     wanted = f"no weights{f' named {var_name!r}' if var_name else ''}{f' in group {group!r}' if group else ''}"
-    return f"found {wanted}; say where they are with group= and var_name=. There is {contents or 'nothing'}"
+    hint = f"; {naming.CHAINS_HAVE_NONE}" if "posterior" in groups and not (var_name or group) else ""
+    return f"found {wanted}; say where they are with group= and var_name=. There is {contents or 'nothing'}{hint}"

@@ -52,6 +52,8 @@ def test_a_pickled_result_extends(fitted):
     later = sampler.extend(pickle.loads(pickle.dumps(result)), jax.random.key(1), Y[40:])
     assert_exact(later, Y)
     np.testing.assert_array_equal(later.filtered_mean["q"][:40], result.filtered_mean["q"])
+    with pytest.raises(ValueError, match=r"to_arviz\(\) keeps no filters"):
+        sampler.extend(result.to_arviz(), KEY, Y[40:])
 
 
 def test_forecasts_carry_the_uncertainty_of_the_parameters(fitted):
@@ -144,3 +146,6 @@ def test_pmmh_matches_the_grid_and_works_with_arviz(capsys, recwarn):
         assert draws.std() == pytest.approx(sds[name][-1], rel=0.1)
     mcmc.print_summary()
     assert "x[59]" in capsys.readouterr().out
+    for chains, error in ((mcmc, TypeError), (data, ValueError)):
+        with pytest.raises(error, match="judged by r_hat and n_eff"):
+            ng.diagnose(chains)

@@ -132,8 +132,9 @@ class SMC2(Sampler):
         (3,)
         """
         runs = () if self.num_runs == 1 else (self.num_runs,)
-        is_ours = isinstance(getattr(result, "state", None), SMC2State)
-        if not is_ours or result.log_weights.shape != (*runs, self.num_particles):
+        if not isinstance(getattr(result, "state", None), SMC2State):
+            raise ValueError("extend needs the result of SMC2 itself, or its pickle; to_arviz() keeps no filters")
+        if result.log_weights.shape != (*runs, self.num_particles):
             raise ValueError("extend needs the result of SMC2 with the same num_particles and num_runs")
         old, run = result.state.arguments, result.state.run
         if old is None or has_tracers((result, model_args, model_kwargs)) or is_staging():
