@@ -339,3 +339,31 @@ def test_the_working_memory_of_smc2_does_not_grow_with_the_series():
     short, long = (run.lower(KEY, jnp.zeros(steps)).compile().memory_analysis() for steps in (100, 50_000))
     assert long.temp_size_in_bytes < 1.5 * short.temp_size_in_bytes
     assert long.output_size_in_bytes - short.output_size_in_bytes < 200 * 50_000
+
+
+def test_a_hierarchical_scale_keeps_its_tail_when_a_large_group_comes_last():
+    """That takes proposals which follow the curved ridge mu + tau z = effect."""
+
+    def model(group, y):
+        mu, tau = numpyro.sample("mu", dist.Normal(0, 5)), numpyro.sample("tau", dist.HalfNormal(4))
+        effects = mu + tau * numpyro.sample("z", dist.Normal().expand([5]).to_event(1))
+        scan(lambda _, x: (None, numpyro.sample("y", dist.Normal(effects[x[0]]), obs=x[1])), None, (group, y))
+
+    group, grid = np.arange(60) // 12, np.linspace(0.01, 20, 1000)
+    y = np.array([2.2, 1.7, 2.1, 2, 7])[group] + np.random.default_rng(0).normal(size=60)
+    covariances = (25 + tau**2 * (group[:, None] == group) + np.eye(60) for tau in grid)
+    logs = stats.halfnorm.logpdf(grid, scale=4) + [stats.multivariate_normal.logpdf(y, cov=c) for c in covariances]
+    result = ng.SMC2(model, num_particles=1000, num_runs=16).run(KEY, group, y)
+    assert_evidence(result, special.logsumexp(logs) + np.log(grid[1] - grid[0]), max_se=0.1)
+    assert_expectation(result, result.samples["tau"], special.softmax(logs) @ grid, max_se=0.03)
+    assert_expectation(result, result.samples["tau"] > 5, special.softmax(logs) @ (grid > 5), max_se=0.006)
+
+
+def test_a_parameter_that_late_data_first_inform_has_not_shifted():
+    def model(is_on, y):
+        base, effect = numpyro.sample("base", dist.Normal()), numpyro.sample("effect", dist.Exponential())
+        scan(lambda _, x: (None, numpyro.sample("y", dist.Normal(base + effect * x[0]), obs=x[1])), None, (is_on, y))
+
+    is_on = np.arange(40) >= 25
+    result = ng.SMC2(model, num_particles=1000).run(KEY, is_on, 6 * is_on + np.random.default_rng(0).normal(size=40))
+    assert result.filtered_mean["effect"][-1] > 5.5 and result.signals["shift"] < 4

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax.flatten_util import ravel_pytree
 
@@ -24,8 +25,8 @@ from numpyro_gess.infer.model.unconstrained import FreeReader
 class Parameters:
     """``draw(key, index)`` gives a vector from the prior; an improper one is drawn on many scales instead.
 
-    ``at(position)`` gives the latents by name, and the log-density of the vector under the prior. ``bounds`` has those
-    of each coordinate's site, and ``is_angle`` says if they meet on a circle.
+    ``at(position)`` gives the latents by name, and the log-density of the vector under the prior. ``owners`` names each
+    coordinate's site, ``bounds`` has that site's, and ``is_angle`` says if they meet on a circle.
     """
 
     def __init__(self, model: Program) -> None:
@@ -35,7 +36,8 @@ class Parameters:
         if not self.example.size:
             raise ValueError("the model has no continuous latent before its scan to learn; use ParticleFilter")
         owners = [name for name, x in sorted(self._draw.shapes.items()) for _ in range(x.size)]
-        self.bounds = jnp.array([self.sites[name].bounds for name in owners])
+        self.owners = np.array(owners)
+        self.bounds = np.array([self.sites[name].bounds for name in owners])
         self.is_angle = jnp.array([name in self._angles for name in owners])
         self._at = trace(self._scored, self.example, key)
         values, terms = self._at.depends_on(argument=1)

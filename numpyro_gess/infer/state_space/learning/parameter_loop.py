@@ -232,7 +232,9 @@ class Loop:
             key,
             state,
             has_copies,
-            partial(PopulationFits.of, self.filters.parameters.bounds, run.prior, floor),
+            partial(
+                PopulationFits.of, self.filters.parameters.bounds, self.filters.parameters.owners, run.prior, floor
+            ),
             estimate,
             lambda particles: particles.log_density(fraction),
             run.tuning,

@@ -250,7 +250,7 @@ def _first_state(
     energy, series, position = jax.lax.while_loop(goes_on, try_another, (jnp.zeros((), int), blank))[1]
     zero, walk, data_hash = (
         jnp.zeros(()),
-        Walk.start(position, parameters.bounds, parameters.is_angle, num_warmup),
+        Walk.start(position, jnp.asarray(parameters.bounds), parameters.is_angle, num_warmup),
         hash_of(estimate.constants),
     )
     records = zero, zero, zero + np.nan, series.has_collapsed, zero, jnp.asarray(False)

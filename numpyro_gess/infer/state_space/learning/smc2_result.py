@@ -123,14 +123,14 @@ def _lost_evidence(gap: Estimate, error: Any) -> Array:
 def _shift(moments: Moments, names: Collection[str], angles: Collection[str]) -> Array:
     """How far a parameter's last mean lies from an earlier one, at most, in the larger of their sds.
 
-    If the model is true, its mean square is below 1.
+    If the model is true, its mean square is below 1. Times at which it still had its prior do not count.
     """
 
     def largest(name: str) -> Array:
         mean, sd = moments[0][name], moments[1][name]
         change = jnp.angle(jnp.exp(1j * (mean[-1] - mean))) if name in angles else mean[-1] - mean
-        spread = jnp.maximum(sd, sd[-1])
-        return jnp.max(abs(change) / spread, where=spread > 1e-5 * abs(mean), initial=0)
+        spread, is_informed = jnp.maximum(sd, sd[-1]), sd < 0.7 * jax.lax.cummax(sd)
+        return jnp.max(abs(change) / spread, where=is_informed & (spread > 1e-5 * abs(mean)), initial=0)
 
     return jnp.nanmax(jnp.array([largest(name) for name in names]))
 
