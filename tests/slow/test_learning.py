@@ -367,3 +367,18 @@ def test_a_parameter_that_late_data_first_inform_has_not_shifted():
     is_on = np.arange(40) >= 25
     result = ng.SMC2(model, num_particles=1000).run(KEY, is_on, 6 * is_on + np.random.default_rng(0).normal(size=40))
     assert result.filtered_mean["effect"][-1] > 5.5 and result.signals["shift"] < 4
+
+
+@pytest.mark.compiles
+def test_a_huge_correction_of_the_evidence_keeps_its_digits():
+    """The first observation takes more fractions than are allowed, and the later ones make up for that."""
+
+    def model(y):
+        means = numpyro.sample("means", dist.Normal(0, 1e17).expand([15]).to_event(1))
+        scan(lambda _, y_t: (None, numpyro.sample("y", dist.Normal(means).to_event(1), obs=y_t)), None, y)
+
+    y = np.random.default_rng(0).normal(2, size=(8, 15))
+    exact = stats.norm.logpdf(y, y.mean(0)).sum() - 15 * np.log(1e17 * len(y) ** 0.5)
+    result = ng.SMC2(model, num_particles=400).run(KEY, y)
+    assert result.signals["lost_evidence"] > 1e8
+    assert abs(result.log_evidence - exact) < 4 * result.log_evidence_se < abs(exact) / 10  # cancellation gives 0

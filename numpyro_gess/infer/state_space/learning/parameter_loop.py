@@ -59,8 +59,8 @@ class Row(NamedTuple):
 class Tally(NamedTuple):
     """``variance`` sums the resamplings' terms. ``stranded`` and the log-likelihood's ``noise`` are the latest moves'.
 
-    ``collapsed`` is the largest share of the filters that one observation left collapsed. ``gap`` is by how much the
-    latest moves' own estimate exceeded the log-evidence so far, with that estimate's variance.
+    ``collapsed`` is the largest share of the filters that one observation left collapsed. ``second`` is the latest
+    moves' own estimate of the log-evidence, and ``first`` what the increments had summed to by then.
     """
 
     variance: Array
@@ -72,7 +72,8 @@ class Tally(NamedTuple):
     num_nan: Array
     rounding: Array
     collapsed: Array
-    gap: Estimate
+    first: Array
+    second: Estimate
 
 
 class Run(NamedTuple):
@@ -123,7 +124,7 @@ class Loop:
         row = Row(entry, self._moments(particles, jnp.zeros(self.n)), notes.observed)
         rows = jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), row)
         prior = Spread.of(particles.position, jnp.ones(self.n))
-        tally = Tally(zero, zero, zero, zero, no, jnp.int32(1), jnp.int32(0), zero, zero, Estimate(zero, zero))
+        tally = Tally(zero, zero, zero, zero, no, jnp.int32(1), jnp.int32(0), zero, zero, zero, Estimate(zero, zero))
         tuning = Tuning.start(len(prior.mean))
         return Run(jnp.int32(0), state, Ancestry.start(self.n), prior, tuning, tally, notes, rows)
 
@@ -247,9 +248,10 @@ class Loop:
 
     def _tallied(self, tally: Tally, info: kernel.Info, moved: Moved, log_evidence: Array) -> Tally:
         second = moved.log_mass()
-        gap = Estimate(second.log - log_evidence, second.variance)
+        is_known = jnp.isfinite(second.log)
         return tally._replace(
-            gap=jax.tree.map(partial(jnp.where, jnp.isfinite(second.log)), gap, tally.gap),
+            first=jnp.where(is_known, log_evidence, tally.first),
+            second=jax.tree.map(partial(jnp.where, is_known), second, tally.second),
             variance=tally.variance + jnp.where(info.resampled, variance_term(info.weights), 0),
             memory=jnp.maximum(tally.memory, moved.memory),
             stranded=jnp.where(moved.moves > 0, moved.stranded, tally.stranded),

@@ -66,7 +66,7 @@ def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
     result = FilterResult(
         samples={**before.values, **state.particles.latest.values, **last},
         log_weights=state.log_weights - math.log(loop.n),
-        log_evidence=jnp.where(tally.wants_more, np.nan, state.log_evidence),
+        log_evidence=jnp.where(tally.wants_more, np.nan, jnp.zeros(())),  # the scan's part is added below
         observed={**of_first_particle({**before.observed, **after.observed}), **run.rows.observed},
         method="smc2",
         dependence="genealogy",
@@ -101,12 +101,15 @@ def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
     result = assembly.with_last_weight(result, total(terms)) if terms else result
     weights, noise = jnp.exp(result.log_weights), noise_of(loop.resampler)
     result = assembly.with_errors(result, weights, run.ancestry.genealogy, run.ancestry.epoch, tally.variance, noise)
-    lost = _lost_evidence(tally.gap, result.log_evidence_se)
+    lost = _lost_evidence(tally.first, tally.second, result.log_evidence_se)
+    # Adding what was lost would cancel every digit of a first estimate of -1e10.
+    corrected = tally.second.log + (state.log_evidence - tally.first)
+    log_evidence = result.log_evidence + jnp.where(lost > 0, corrected, state.log_evidence)
     result = replace(
         result,
-        log_evidence=result.log_evidence + lost,
-        log_evidence_se=jnp.maximum(result.log_evidence_se, (lost > 0) * jnp.sqrt(tally.gap.variance)),
-        log_weights=unnormalised(result.log_weights + math.log(loop.n), result.log_evidence + lost),
+        log_evidence=log_evidence,
+        log_evidence_se=jnp.maximum(result.log_evidence_se, (lost > 0) * jnp.sqrt(tally.second.variance)),
+        log_weights=unnormalised(result.log_weights + math.log(loop.n), log_evidence),
         signals={**result.signals, "lost_evidence": lost},
         families=_with_collapsed_as_one(result.families, state.particles.filter.has_collapsed),
     )
@@ -114,10 +117,10 @@ def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
     return Outcome(result, (run.notes.faults, failures.site_faults(terms)), alerts)
 
 
-def _lost_evidence(gap: Estimate, error: Any) -> Array:
+def _lost_evidence(first: Array, second: Estimate, error: Any) -> Array:
     """Lag puts the evidence too low, with no sign in its error. The second estimate is seldom far too high."""
-    is_real = Estimate(gap.log, gap.variance + error**2).beyond_chance() > 0
-    return jnp.where(is_real & (gap.log > 0), gap.log, 0)
+    gap = Estimate(second.log - first, second.variance + error**2)
+    return jnp.where((gap.beyond_chance() > 0) & (gap.log > 0), gap.log, 0)
 
 
 def _shift(moments: Moments, names: Collection[str], angles: Collection[str]) -> Array:
