@@ -35,3 +35,7 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(packages):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+def is_key(x: Any) -> bool:
+    return isinstance(x, jax.Array) and not isinstance(x.dtype, np.dtype)

@@ -65,6 +65,12 @@ class Line:
         return self.values
 
 
+def in_a_large_table(u):
+    """JAX keeps constants of over 1 KiB out of a program's text."""
+    table = np.concatenate([np.ones(400), u])
+    return lambda: jnp.asarray(table)[400:]
+
+
 # How a covariate is handed over, and how the model gets it back.
 ARGUMENTS = [
     (lambda u: u, lambda a: a),
@@ -79,6 +85,9 @@ ARGUMENTS = [
     (lambda u: u.tolist(), lambda a: np.array(a)),
     (lambda u: float(u[0]), lambda a: a * np.arange(T) if isinstance(a, float) else np.zeros(T)),
     (Line, lambda a: a()),
+    (in_a_large_table, lambda a: a()),
+    (lambda u: jax.jit(Line(u).__call__), lambda a: a()),
+    (lambda u: jax.jit(in_a_large_table(u)), lambda a: a()),
 ]
 
 
@@ -159,7 +168,9 @@ def check_against_numpyro(seed):
 
     if not model.reverse:
         options = {"num_particles": DRAWS, "keep_paths": True, "criterion": ng.Criterion(threshold=0)}
-        filtered = ng.ParticleFilter(model, **options).run(KEY, *model.args)
+        sampler = ng.ParticleFilter(model, **options)
+        sampler.run(KEY, *model.other_args)
+        filtered = sampler.run(KEY, *model.args)
         assert_close(filtered.log_weights, np.subtract(*numpyro_densities(model, model.args, filtered.samples)))
 
     # What tempering moves on, with its gradient.

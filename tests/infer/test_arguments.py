@@ -87,6 +87,31 @@ def test_what_changes_in_place_is_not_stale():
         assert run(data) == pytest.approx(2)
 
 
+def test_what_the_model_itself_closes_over_is_not_stale():
+    data = np.zeros(2)
+    run = reporting(lambda: jnp.exp(data))
+    assert run().tolist() == [1, 1]
+    data = np.log([2.0, 3.0])
+    assert run() == pytest.approx([2, 3])
+    data += np.log(2)
+    assert run() == pytest.approx([4, 6])
+
+
+def test_a_jitted_closure_deep_in_a_loop_does_not_keep_earlier_data():
+    def twice(fn):
+        return jax.lax.fori_loop(0, 2, lambda _, x: jax.lax.cond(x > 0, fn, jnp.abs, x), 1.0)
+
+    run = reporting(twice)
+    for table in (np.full(512, 2.0), jnp.full(512, 3.0), jnp.full(512, 4.0)):
+        assert run(jax.jit(lambda x, table=table: (x * table).mean())) == table[0] ** 2
+
+
+def test_a_mask_that_is_dropped_inside_a_jitted_function_is_noticed():
+    run = reporting(lambda y: jax.jit(lambda: jnp.array(y).sum())())
+    with pytest.warns(UserWarning, match="drops the mask"):
+        assert np.isnan(run(np.ma.array([1.0, -999.0], mask=[0, 1])))
+
+
 def test_a_callback_does_not_keep_earlier_data():
     run = reporting(lambda frame: jax.pure_callback(lambda: np.float32(frame.sum()), jax.ShapeDtypeStruct((), "f4")))
     assert [run(pd.Series(values)) for values in ([1.0, 2.0], [4.0, 1.0])] == [3, 5]

@@ -15,6 +15,7 @@ from numpyro.infer import MCMC
 
 import numpyro_gess as ng
 from benchmarks.problems.tuning import learning
+from numpyro_gess.infer.runtime import digests
 from numpyro_gess.infer.state_space.learning.appending import Arguments, appended
 from tests.helpers import KEY, assert_mean
 
@@ -149,3 +150,22 @@ def test_pmmh_matches_the_grid_and_works_with_arviz(capsys, recwarn):
     for chains, error in ((mcmc, TypeError), (data, ValueError)):
         with pytest.raises(error, match="judged by r_hat and n_eff"):
             ng.diagnose(chains)
+
+
+def shifted_by(shift):
+    numpyro.sample("mu", dist.Normal())
+    scan(lambda _, t: (None, numpyro.factor("fit", shift(t))), None, np.arange(2.0))
+
+
+def large_jitted(value):
+    table = np.full(400, value)
+    return jax.jit(lambda t: (t * table).mean())
+
+
+@pytest.mark.parametrize(
+    "shift", [large_jitted, lambda value: lambda t: t * value, lambda n: lambda t: -((-t) ** int(n))]
+)
+def test_pmmh_knows_its_data_by_every_number_in_the_model(shift):
+    kernel = ng.PMMH(shifted_by, num_particles=1)
+    first, same, other = (digests.of_function(kernel._estimator((shift(x),), {})[1]) for x in (3.0, 3.0, 4.0))
+    assert first == same != other

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from numpyro_gess.infer.model.traced import Traced, bodies_of
+from numpyro_gess.infer.model.traced import Traced, bodies_of, inner_constants
 
 _TOLERANCE = 2e-6  # some twenty roundings in 32 bits
 
@@ -92,10 +92,11 @@ class Outline:
                 recipe = (name, *map(str, bodies_of(equation)), *map(recipe_of, equation.invars))
                 recipes.update({var: hash((recipe, place)) for place, var in enumerate(out)})
         self._structure = list(map(recipe_of, jaxpr.outvars))
+        self._inner = [np.asarray(value) for value in inner_constants(jaxpr) if _has_plain_value(value)]
         self._arrays, self._at_risk = arrays, [atom for atom in self._entering if id(atom) in computed]
 
     def matches(self, other: Outline) -> bool:
-        mine, theirs = (outline._data(outline._entering, outline._arrays, wide=True) for outline in (self, other))
+        mine, theirs = (each._data(each._entering, each._arrays, wide=True) + each._inner for each in (self, other))
         return self._structure == other._structure and len(mine) == len(theirs) and all(map(_agree, mine, theirs))
 
     def survives_rounding(self, arrays: Sequence[Any]) -> bool:

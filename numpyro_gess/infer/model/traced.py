@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,6 +75,19 @@ def trace(fn: Callable[..., Any], *args: Any) -> Traced:
 def bodies_of(equation: Any) -> list[Any]:
     """The jaxprs inside an equation, such as a loop's."""
     return [param for param in jax.tree.leaves(equation.params) if hasattr(param, "eqns")]
+
+
+def jaxprs_within(jaxpr: Any) -> Iterator[Any]:
+    """Yield a jaxpr and all that are nested in it, however deep."""
+    yield jaxpr
+    for equation in jaxpr.eqns:
+        for body in bodies_of(equation):
+            yield from jaxprs_within(body)
+
+
+def inner_constants(jaxpr: Any) -> list[Any]:
+    """The arrays that a nested ``jit`` closes over. Neither a trace's constants nor its text shows them."""
+    return [constant for body in list(jaxprs_within(jaxpr))[1:] for constant in getattr(body, "consts", ())]
 
 
 def any_index() -> jax.ShapeDtypeStruct:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import hashlib
 import threading
 import traceback
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,13 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess._common import current_trace, warn
+from numpyro_gess._common import current_trace, is_key, warn
 from numpyro_gess.infer.model import arguments
 from numpyro_gess.infer.model.arguments import Fingerprint, Split
 from numpyro_gess.infer.model.outline import Outline
 from numpyro_gess.infer.model.rehearsal import rehearsed
-from numpyro_gess.infer.model.traced import bodies_of, trace
-from numpyro_gess.infer.runtime import cores
+from numpyro_gess.infer.model.traced import trace
+from numpyro_gess.infer.runtime import cores, digests
 
 NUMPYRO_LOCK = threading.RLock()  # NumPyro's handler stack is global, so one thread traces at a time
 with jax.ensure_compile_time_eval():
@@ -52,14 +51,16 @@ class Compiled:
     """``fn(inputs, model_args, model_kwargs, **options)``, where ``programs`` are the model and its guide.
 
     The arguments are traced as far as the programs cannot tell: all arrays and floats, else the JAX arrays, else
-    none. Whatever is not traced is known by its contents. When those change, ``fn`` is traced again, and compiled
-    again only if more than the values of its arrays differ. The latest ``capacity`` programs are kept.
+    none. Whatever is not traced is known by its contents, and so is what the programs read from closures and globals.
+    When those change, ``fn`` is traced again, and compiled again only if more than the values of its arrays differ.
+    The latest ``capacity`` programs are kept.
     """
 
     def __init__(
         self, fn: Callable[..., Any], programs: Sequence[Callable[..., Any]], params: Any, capacity: int = CAPACITY
     ) -> None:
         self._fn, self._rehearsed, self._capacity = fn, partial(rehearsed, programs, params), capacity
+        self._programs = programs
         self._calls: OrderedDict[Hashable, _Call | None] = OrderedDict()
         self._executables: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
 
@@ -77,9 +78,11 @@ class Compiled:
     def _found(self, inputs: Any, args: tuple, kwargs: dict[str, Any], options: dict) -> tuple[_Call, list[Any]]:
         errors: list[Exception] = []
         unfit: list[Hashable] = []
+        # A program that cannot be pickled is taken not to change, as under jit.
+        context = jnp.result_type(float), *(mark.digest and mark for mark in map(Fingerprint, self._programs))
         for way in self._ways((args, kwargs), errors):
             arrays = [x.astype(jnp.result_type(x)) if type(x) is np.ndarray else x for x in way.split.arrays]
-            key = (Fingerprint((way.split.rest, options)), _types((inputs, arrays)), way[1:], jnp.result_type(float))
+            key = (Fingerprint((way.split.rest, options)), _types((inputs, arrays)), way[1:], context)
             is_telling = way.is_as_given or not way.is_checked
             if (call := self._calls.get(key)) is None and (key not in self._calls or is_telling):
                 try:
@@ -137,9 +140,9 @@ class Compiled:
         constants = [c if isinstance(c, jax.Array) else jax.device_put(np.array(c)) for c in traced.constants]
         # Not with keep_unused, under which JAX 0.12 never frees a program; Linux lets a process map only so many.
         flat = jax.jit(partial(jax.core.eval_jaxpr, traced.jaxpr))
-        if not _calls_back(traced.jaxpr):
-            operands = constants, *jax.tree.leaves((inputs, split.arrays))
-            identity = _types(operands), _digest(flat.lower(*operands))
+        operands = constants, *jax.tree.leaves((inputs, split.arrays))
+        if digest := digests.of_executable(traced.jaxpr, partial(flat.lower, *operands)):
+            identity = _types(operands), digest
             flat = self._remember(self._executables, identity, self._executables.get(identity, flat))
         structure = jax.tree.structure(traced.shapes)
 
@@ -166,33 +169,14 @@ def _ways_to_trace(form: Any, warning: str | None) -> Iterator[_Way]:
     yield _Way(Split([], form), is_as_given=True, warning=warning)
 
 
-def _digest(lowered: Any) -> bytes:
-    """Of a program, and of which arguments it reads: its text leaves out the others, and names none."""
-    main = next(op for op in lowered.compiler_ir().body if hasattr(op, "arguments") and op.name.value == "main")
-    names = [str(argument.location) for argument in main.arguments]
-    return hashlib.sha256(f"{names}{lowered.as_text()}".encode()).digest()
-
-
 def _is_ours(error: Exception) -> bool:
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
     return frames[-1].f_globals["__name__"].startswith("numpyro_gess.")
 
 
-def _calls_back(jaxpr: Any) -> bool:
-    """A callback may hold data that the program's text does not show."""
-    return any(
-        equation.primitive.name in ("pure_callback", "io_callback") or any(map(_calls_back, bodies_of(equation)))
-        for equation in jaxpr.eqns
-    )
-
-
 def _types(tree: Any) -> Hashable:
     leaves, structure = jax.tree.flatten(tree)
     return structure, *((x.shape, x.dtype) if is_key(x) else jax.typeof(x) for x in leaves)  # a key's type is slow
-
-
-def is_key(x: Any) -> bool:
-    return isinstance(x, jax.Array) and not isinstance(x.dtype, np.dtype)
 
 
 def is_staging() -> bool:
@@ -205,15 +189,7 @@ def has_tracers(tree: Any) -> bool:
 
 
 def hash_of_tracers(tree: Any) -> jax.Array:
-    return hash_of(_tracers(tree))
-
-
-def hash_of(arrays: Iterable[Any]) -> jax.Array:
-    """Of the values of those that hold numbers."""
-    numbers = [x for x in arrays if not is_key(x)]
-    flat = jnp.concatenate([jnp.zeros(0, np.float32), *(jnp.ravel(x).real.astype(np.float32) for x in numbers)])
-    words = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(flat), np.uint32)
-    return jnp.sum((words ^ (words >> 16)) * (2 * jnp.arange(len(words), dtype=np.uint32) + 1), dtype=np.uint32)
+    return digests.of_values(_tracers(tree))
 
 
 def _tracers(tree: Any) -> Iterator[Any]:

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess._common import Array, warn
+from numpyro_gess._common import Array, is_key, warn
 from numpyro_gess.draws.counters import as_key
 from numpyro_gess.infer.model import guide_setup
 from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.runtime import batches, cores, devices, failures, progress
-from numpyro_gess.infer.runtime.compiled import CAPACITY, Compiled, has_tracers, hash_of_tracers, is_key, is_staging
+from numpyro_gess.infer.runtime.compiled import CAPACITY, Compiled, has_tracers, hash_of_tracers, is_staging
 from numpyro_gess.stats.groups import INPUTS
 
 

@@ -18,8 +18,8 @@ from numpyro_gess.draws.counters import as_key
 from numpyro_gess.infer.model.parameters import Parameters
 from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.model.traced import Traced, trace
-from numpyro_gess.infer.runtime import failures, memory
-from numpyro_gess.infer.runtime.compiled import has_tracers, hash_of
+from numpyro_gess.infer.runtime import digests, failures, memory
+from numpyro_gess.infer.runtime.compiled import has_tracers
 from numpyro_gess.infer.runtime.harness import check_counts
 from numpyro_gess.infer.state_space.learning.given_parameters import Filters, Series
 from numpyro_gess.smc.adaptive_walk import Walk
@@ -172,7 +172,7 @@ class PMMH(MCMCKernel):
         walk = state.adapt_state
         position, correction = walk.propose(propose_key, state.i, state.position)
         # A chain may go on with other data, under which its last estimate could never be beaten.
-        is_stale = (data_hash := hash_of(estimate.constants)) != state.data_hash
+        is_stale = (data_hash := digests.of_function(estimate)) != state.data_hash
         position = jnp.where(is_stale, state.position, position)
         energy, series = estimate(filter_key, position)
         state = state._replace(potential_energy=jnp.where(is_stale, np.inf, state.potential_energy))
@@ -251,7 +251,7 @@ def _first_state(
     zero, walk, data_hash = (
         jnp.zeros(()),
         Walk.start(position, jnp.asarray(parameters.bounds), parameters.is_angle, num_warmup),
-        hash_of(estimate.constants),
+        digests.of_function(estimate),
     )
     records = zero, zero, zero + np.nan, series.has_collapsed, zero, jnp.asarray(False)
     return PMMHState(jnp.int32(0), series.sites, position, energy, *records, walk, data_hash, rng_key), series.faults
