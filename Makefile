@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-# smcx pins JAX and particles pins NumPy, so each gets an environment of its own.
+# The peer libraries get environments of their own, since particles pins NumPy.
 PEERS = $(VENV)-peers
 PARTICLES = $(VENV)-particles
 PYTEST = $(BIN)/python -m pytest -q -n 2 --dist worksteal --durations 10 --ignore tests/devices
@@ -62,13 +62,15 @@ $(VENV)/.lint: $(VENV)/.test Makefile
 	$(BIN)/python -m pip install -q griffe mypy ruff
 	touch $@
 
+# smcx asks for JAX 0.10, which deadlocks, and works without it.
 $(PEERS)/.ready: pyproject.toml | $(PEERS)/pyvenv.cfg
-	$(@D)/bin/python -m pip install -q -e ".[test]" anesthetic blackjax cuthbert dynesty getdist smcx
+	$(@D)/bin/python -m pip install -q -e ".[test]" anesthetic blackjax cuthbert dynesty getdist jaxtyping tfp-nightly
+	$(@D)/bin/python -m pip install -q --no-deps "smcx>=2.1"
 	touch $@
 
-# Naming smcx keeps its JAX pin. pypomp 1.2 needs Python 3.12, and 1.1 has the same filter and samplers.
+# pypomp 1.2 needs Python 3.12, and 1.1 has the same filter and samplers.
 $(PEERS)/.pypomp: $(PEERS)/.ready
-	$(@D)/bin/python -m pip install -q "pypomp>=1.1" smcx
+	$(@D)/bin/python -m pip install -q "pypomp>=1.1" -e .
 	touch $@
 
 $(PARTICLES)/.ready: pyproject.toml | $(PARTICLES)/pyvenv.cfg

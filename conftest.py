@@ -5,8 +5,8 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-# Where compile time is what counts, JAX 0.10 is twice as fast with its older emitters. Later ones refuse the flag.
-if version("jaxlib").startswith("0.10.") and os.environ.get("XLA_FLAGS", "").endswith("optimization_level=0"):
+# Where compile time is what counts, JAX 0.9 is twice as fast with its older emitters. Later ones refuse the flag.
+if version("jaxlib").startswith("0.9.") and os.environ.get("XLA_FLAGS", "").endswith("optimization_level=0"):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 matplotlib.use("agg")

@@ -21,7 +21,7 @@ from numpyro_gess.stats.plots import plot_growth, plot_history, plot_lorenz, plo
 from numpyro_gess.stats.tables import summary
 from numpyro_gess.stats.verdict import diagnose
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "PMMH",

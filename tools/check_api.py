@@ -1,4 +1,4 @@
-"""Fail if the public API would break a program written against the last release.
+"""Fail if the public API would break a program written against any release.
 
     python -m tools.check_api
 
@@ -16,13 +16,22 @@ from pathlib import Path
 
 import griffe
 
-RELEASE = "8fc4d6c"  # 0.1.0
+from tools import RELEASES
+
 ROOT = Path(__file__).parents[1]
 PACKAGE = "numpyro_gess"
 # What these list in __all__ is public; without a list, whatever they define with no leading underscore.
 PUBLIC_MODULES = ("", ".measures", ".smc", ".stats", ".experiments", ".experiments.models")
-# The release returns these without exporting them.
-RETURNED_TYPES = (
+# A release returns these without exporting them, or its docs import them. A moved one keeps its old path as an alias.
+UNLISTED = (
+    ".draws.counters.Stream",
+    ".infer.results.error_of_mean_weight",
+    ".infer.runtime.failures.site_faults",
+    ".infer.runtime.harness.Outcome",
+    ".infer.runtime.harness.Sampler",
+    ".infer.model.site_record.Scope",
+    ".infer.model.site_record.total",
+    ".infer.state_space.learning.pmmh.PMMHState",
     ".infer.results.Result",
     ".infer.results.SMCResult",
     ".infer.results.FilterResult",
@@ -79,7 +88,7 @@ def public_names(version: griffe.ModulesCollection, path: str) -> set[str]:
 
 def public_paths(version: griffe.ModulesCollection) -> set[str]:
     listed = {path for module in PUBLIC_MODULES for path in public_names(version, PACKAGE + module)}
-    return listed | {PACKAGE + path for path in RETURNED_TYPES if definition(version, PACKAGE + path) is not None}
+    return listed | {PACKAGE + path for path in UNLISTED if definition(version, PACKAGE + path) is not None}
 
 
 def spelled_out(version: griffe.ModulesCollection, value: str | griffe.Expr | None) -> str | None:
@@ -130,13 +139,15 @@ def _describe(breakage: griffe.Breakage) -> str:
 
 
 def main() -> int:
-    archive = subprocess.run(["git", "archive", RELEASE, PACKAGE], cwd=ROOT, stdout=subprocess.PIPE)
-    if archive.returncode:
-        sys.exit(f"cannot read the release, commit {RELEASE}; a shallow clone needs `git fetch --unshallow`")
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        found = list(breaks(Path(folder), ROOT))
-    print("\n".join(found) or f"the public API of {RELEASE} is intact")
+    found = []
+    for version, commit in RELEASES.items():
+        archive = subprocess.run(["git", "archive", commit, PACKAGE], cwd=ROOT, stdout=subprocess.PIPE)
+        if archive.returncode:
+            sys.exit(f"cannot read {version}, commit {commit}; a shallow clone needs `git fetch --unshallow`")
+        with tempfile.TemporaryDirectory() as folder:
+            subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+            found += [f"since {version}: {line}" for line in breaks(Path(folder), ROOT)]
+    print("\n".join(found) or f"the public API of {' and '.join(RELEASES)} is intact")
     return 1 if found else 0
 
 

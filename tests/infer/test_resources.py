@@ -121,3 +121,22 @@ def test_the_default_batch_fits_where_all_draws_at_once_would_take_40_gb(fit):
     x, y = jnp.zeros((10**6, 3)), jnp.zeros(10**6)
     compiled = jax.jit(lambda x, y: fit(x, y, 10_000).log_weights).lower(x, y).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 2**29
+
+
+@pytest.mark.parametrize("version", ["0.10.2", "0.11.0"])
+def test_a_jax_that_deadlocks_is_named(version, monkeypatch):
+    monkeypatch.setattr("jaxlib.__version__", version)
+    with pytest.warns(UserWarning, match=f"jaxlib {version} can hang"):
+        ng.ImportanceSampler(lambda: None, num_samples=1)
+
+
+def test_two_batched_factorisations_at_once_finish():
+    def model(x):
+        for name in "ab":
+            kernel = jnp.exp(-abs(x[:, None] - x) / numpyro.sample(f"length_{name}", dist.LogNormal())) + jnp.eye(
+                len(x)
+            )
+            numpyro.sample(name, dist.MultivariateNormal(0, kernel), obs=jnp.sin(x))
+
+    sampler = ng.ImportanceSampler(model, num_samples=4000)
+    assert np.isfinite([sampler.run(key, np.linspace(0, 2, 28)).log_evidence for key in jax.random.split(KEY, 8)]).all()

@@ -6,9 +6,10 @@ import functools
 from collections.abc import Mapping
 
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 
-from numpyro_gess._common import AnyArray, Array
+from numpyro_gess._common import AnyArray, Array, warn
 
 _ADVICE = "check its parameters (and if its data is partly missing, that it is Gaussian or has independent entries)"
 
@@ -54,3 +55,12 @@ def first_alert(rows: AnyArray) -> AnyArray:
     """Of rows ``[applies, *numbers]``, one that applies if any does."""
     rows = rows.reshape(-1, rows.shape[-1])
     return rows[rows[:, 0].argmax()]
+
+
+def warn_if_jax_deadlocks() -> None:
+    """The package's requirements exclude these versions, but installing another library can bring them back."""
+    if (installed := jaxlib.__version__).startswith("0.10.") or installed == "0.11.0":
+        warn(
+            f"jaxlib {installed} can hang for ever on a model with two matrix factorisations; "
+            'run pip install -U "jax!=0.10.*,!=0.11.0"'
+        )

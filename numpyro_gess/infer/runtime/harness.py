@@ -87,6 +87,7 @@ class Sampler:
     def _check_settings(self, *counts: str) -> None:
         check_counts(**{name: getattr(self, name) for name in (*counts, "num_runs")})
         failures.check_nan_policy(getattr(self, "nan_policy", "raise"))
+        failures.warn_if_jax_deadlocks()
         if self.params is not None and not isinstance(self.params, Mapping):
             raise TypeError(f"params must be a dict, such as svi_result.params; got {type(self.params).__name__}")
 
