@@ -19,7 +19,8 @@ from numpyro_gess.infer.model.proposal import Proposal
 from numpyro_gess.infer.model.site_record import total
 from numpyro_gess.infer.model.traced import Traced, any_index, trace
 from numpyro_gess.infer.results import Result, error_of_mean_weight
-from numpyro_gess.infer.runtime import batches, devices, failures, memory, progress
+from numpyro_gess.infer.runtime import batches, devices, failures, memory, progress, rare_nan
+from numpyro_gess.infer.runtime.compiled import has_tracers
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 
 
@@ -28,6 +29,11 @@ class _Draw(NamedTuple):
     terms: dict[str, Array]
     num_gaps: dict[str, Array]
     rounding: Array
+
+
+class _Doubts(NamedTuple):
+    lacks_jacobian: dict[str, Array]
+    has_nan: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +52,8 @@ class ImportanceSampler(Sampler):
     batch_size
         Draws evaluated at a time, which bounds memory and changes no draw. None picks a size that fits.
     nan_policy
-        "omit" gives a draw of NaN likelihood zero weight, and the verdict says how many there were.
+        "omit" gives a draw of NaN likelihood zero weight, and the verdict says how many there were. "raise" does so
+        only for at most 2% of the draws, away from the posterior, and not under ``jit``.
     num_runs
         Independent runs. Above 1, the result gains a leading axis.
     progress_bar
@@ -86,7 +93,11 @@ class ImportanceSampler(Sampler):
         model_args, model_kwargs
             Passed to the model and the guide, as by NumPyro's ``MCMC.run``.
         """
-        return self._settle(self._launch(key, model_args, model_kwargs))
+        outcome = self._launch(key, model_args, model_kwargs)
+        result = self._settle(outcome)
+        if self.nan_policy == "raise" and not has_tracers(result.log_weights):
+            rare_nan.require_harmless(result.samples, result.log_weights, outcome.extra.has_nan, outcome.faults)
+        return result
 
     def _sample(self, job: Job, **options: Any) -> Outcome:
         n, runs = self.num_samples, self.num_runs
@@ -97,16 +108,18 @@ class ImportanceSampler(Sampler):
 
         draws, alerts = self._in_batches(job, weigh)
         terms, has_nan = missing.unless_computed(draws.terms, draws.num_gaps), jnp.asarray(False)
-        if self.nan_policy == "omit":
+        faults = failures.site_faults(terms)
+        if job.omits_nan(self.nan_policy):
             terms, has_nan = failures.without_nan(terms)
         first = weigh(jnp.zeros((), int))
         is_invalid = jnp.any(jnp.array(list(first.lacks_jacobian.values())))
         log_weights = jnp.broadcast_to(jnp.where(is_invalid, np.nan, total(terms)), (n,) if runs == 1 else (runs, n))
+        has_nan = jnp.broadcast_to(has_nan, log_weights.shape)
         log_evidence = jax.nn.logsumexp(log_weights, axis=-1) - math.log(n)
         signals = {
             "rounding_error": rounding.at_heaviest(draws.rounding, log_weights),
             "narrow_support": failures.any_applies(alerts),
-            "num_nan": jnp.broadcast_to(has_nan, log_weights.shape).sum(-1),
+            "num_nan": has_nan.sum(-1),
         }
         result = Result(
             samples=draws.values,
@@ -122,7 +135,7 @@ class ImportanceSampler(Sampler):
         )
         by_run = partial(jnp.broadcast_to, shape=log_evidence.shape)
         alerts |= unseen.empty_sites(first.record.gaps)
-        return Outcome(result, failures.site_faults(terms), alerts, jax.tree.map(by_run, first.lacks_jacobian))
+        return Outcome(result, faults, alerts, _Doubts(jax.tree.map(by_run, first.lacks_jacobian), has_nan))
 
     def _in_batches(self, job: Job, weigh: Traced) -> tuple[_Draw, dict[str, Array]]:
         n, runs = self.num_samples, self.num_runs
@@ -145,9 +158,9 @@ class ImportanceSampler(Sampler):
         return jax.tree.map(by_run, draws), alerts
 
     def _failure(self, outcome: Outcome, where: str) -> ValueError:
-        if any(outcome.extra.values()):
+        if any((lacks_jacobian := outcome.extra.lacks_jacobian).values()):
             return ValueError(
-                f"the guide maps auxiliary noise onto Delta sites, and none of {list(outcome.extra)} holds its "
+                f"the guide maps auxiliary noise onto Delta sites, and none of {list(lacks_jacobian)} holds its "
                 "Jacobian; pass log_density=-log|det J| to Delta, or use a TransformedDistribution"
             )
         return super()._failure(outcome, where)

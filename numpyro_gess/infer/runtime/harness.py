@@ -51,6 +51,14 @@ class Job:
     spread: bool
     bar: Array | None
 
+    def omits_nan(self, nan_policy: str) -> bool:
+        """Outside ``jit`` the draws of NaN weight are omitted in any case, and judged once they are known."""
+        return nan_policy == "omit" or self.spread
+
+    def of_run(self, tree: Any, index: Array) -> Any:
+        """One run's part of what :meth:`map_runs` gave earlier."""
+        return tree if self.num_runs == 1 else jax.tree.map(lambda leaf: leaf[index], tree)
+
     def map_runs(self, run: Callable[[Array, Array], Outcome]) -> Outcome:
         """``run(key, index)`` for each run. Several gain a leading axis, but for the data that they share."""
         if self.num_runs == 1:
@@ -91,12 +99,14 @@ class Sampler:
         if self.params is not None and not isinstance(self.params, Mapping):
             raise TypeError(f"params must be a dict, such as svi_result.params; got {type(self.params).__name__}")
 
-    def _launch(self, key: Array, args: tuple, kwargs: dict, inputs: Any = None, **options: Any) -> Outcome:
+    def _launch(
+        self, key: Array, args: tuple, kwargs: dict, inputs: Any = None, shows_progress: bool = True, **options: Any
+    ) -> Outcome:
         """Run ``_sample``, compiled once for each of its ``options``. ``inputs`` are traced."""
         key, params = as_key(key), dict(self.params or {})
         eager = not is_staging() and not has_tracers((key, params, inputs, args, kwargs))
         laplace = guide_setup.prepare(self._guide, params, args, kwargs, eager)
-        setting = self.progress_bar if eager else False
+        setting = self.progress_bar if eager and shows_progress else False
         is_alone = eager and self.num_runs > 1 and self._maps_runs and jax.device_count() == 1
         parts, share = batches.evened(self.num_runs, -(-self.num_runs // (cores.available() if is_alone else 1)))
         with progress.showing(setting, self._description, self.num_runs) as bar:

@@ -25,7 +25,7 @@ def along_the_path(last: Stage, first_families: Array | None) -> Estimate:
     return Estimate(last.state.log_evidence, jnp.maximum(last.tally.variance, lasting))
 
 
-def by_bridge(key: Array, last: Stage, density: Density, families: Array) -> Estimate:
+def by_bridge(key: Array, last: Stage, density: Density, families: Array) -> tuple[Estimate, Array]:
     """Between each half of the particles and a fit to the other half. It needs them right at the end only.
 
     The fit is the chart. A mixture replaces it only where both work and the mixture is far better, since a mixture
@@ -39,16 +39,20 @@ def by_bridge(key: Array, last: Stage, density: Density, families: Array) -> Est
         draws = last.mixture.draw(noise, population.positions)
         references.append((draws, *jax.vmap(last.mixture.log_density)(jnp.stack([population.positions, draws]))))
 
-    def against(reference: tuple[Array, ...]) -> tuple[Estimate, Array]:
-        at_particles = population.log_density(1) - reference[1]
-        at_draws = jnp.nan_to_num(density.at(reference[0]).log_density(1) - reference[2], nan=-np.inf, neginf=-np.inf)
-        return bridge(at_particles, weights, families, at_draws), jax.nn.logsumexp(at_draws, b=1 / n)
+    def against(reference: tuple[Array, ...]) -> tuple[Estimate, Array, Array]:
+        at_particles, found = population.log_density(1) - reference[1], density.at(reference[0]).log_density(1)
+        at_draws = jnp.nan_to_num(found - reference[2], nan=-np.inf, neginf=-np.inf)
+        return (
+            bridge(at_particles, weights, families, at_draws),
+            jax.nn.logsumexp(at_draws, b=1 / n),
+            jnp.isnan(found).mean(),
+        )
 
-    (logs, variances), plain = jax.lax.map(against, jax.tree.map(lambda *x: jnp.stack(x), *references))
+    (logs, variances), plain, nan_shares = jax.lax.map(against, jax.tree.map(lambda *x: jnp.stack(x), *references))
     # Wrong shares of modes bias a bridge, but not plain importance sampling from the same draws.
     refined = variances[-1] + (logs[-1] - plain[-1]) ** 2
     is_better = jnp.isfinite(variances[0]) & (refined < variances[0] / _FAR_BETTER)
-    return Estimate(jnp.where(is_better, logs[-1], logs[0]), jnp.where(is_better, refined, variances[0]))
+    return Estimate(jnp.where(is_better, logs[-1], logs[0]), jnp.where(is_better, refined, variances[0])), nan_shares[0]
 
 
 def blended(path: Estimate, second: Estimate, is_settled: Array) -> tuple[Estimate, dict[str, Array]]:

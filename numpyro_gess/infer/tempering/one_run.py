@@ -16,7 +16,7 @@ from numpyro_gess.draws.counters import Stream
 from numpyro_gess.infer.model import missing, rounding, unseen
 from numpyro_gess.infer.model.site_record import Record, total
 from numpyro_gess.infer.model.traced import trace
-from numpyro_gess.infer.results import SMCResult, criterion_fields, unnormalised
+from numpyro_gess.infer.results import Result, SMCResult, criterion_fields, unnormalised
 from numpyro_gess.infer.runtime import failures
 from numpyro_gess.infer.runtime.harness import Outcome
 from numpyro_gess.infer.tempering import evidence
@@ -27,18 +27,27 @@ from numpyro_gess.smc.mixing import Density
 from numpyro_gess.smc.moves import Population
 
 
-class Noise(NamedTuple):
-    """Whether the density depends on random draws that are no latents, and where those may come from."""
-
-    is_noisy: Array
-    gaps: dict[str, Array]
-    hidden: dict[str, None]
-
-
 class _Point(NamedTuple):
     log_base: Array
     terms: dict[str, Array]
     num_gaps: dict[str, Array]
+
+
+class FirstDraws(NamedTuple):
+    """The population at t = 0, and what may be wrong with it.
+
+    ``is_noisy`` says that the density depends on random draws that are no latents. They may fill ``gaps``, or come
+    from ``hidden_noise``. ``fewest_gaps`` counts each site's missing entries that are in the data.
+    """
+
+    population: Population
+    families: Array | None
+    has_nan: Array
+    is_narrow: Array
+    is_noisy: Array
+    gaps: dict[str, Array]
+    hidden_noise: dict[str, None]
+    fewest_gaps: dict[str, Array]
 
 
 @dataclass(frozen=True)
@@ -51,40 +60,51 @@ class Run:
     omits_nan: bool
     stages_on: Callable[[Density, bool], Stages]
 
-    def __call__(self, key: Array) -> Outcome:
-        start_key, stages_key, bridge_key, noise_key = jax.random.split(key, 4)
+    def first_draws(self, key: Array) -> Outcome:
+        """Draw and weigh, in a small program of its own, so that a faulty model fails before the long compilation."""
+        start_key, _, _, noise_key = jax.random.split(key, 4)
         model, start = self.path.model, self.path.start(start_key, self.n, self.each)
-        point_at = trace(self._point, start.positions[0])
-        points = self.each(point_at, start.positions)
-        terms, has_nan = self._first_terms(points, start)
+        points = self.each(self._point, start.positions)
+        terms = missing.unless_computed(points.terms, points.num_gaps)
+        terms = {name: jnp.where(start.inside, term, -np.inf) for name, term in terms.items()}
+        kept, has_nan = failures.without_nan(terms) if self.omits_nan else (terms, jnp.asarray(False))
         is_noisy = self._is_noisy(noise_key, start)
-        log_ratio = jnp.where(is_noisy, np.nan, jnp.where(start.inside, total(terms), -np.inf))
+        log_ratio = jnp.where(is_noisy, np.nan, jnp.where(start.inside, total(kept), -np.inf))
+        first = FirstDraws(
+            Population(start.positions, points.log_base, log_ratio),
+            start.families,
+            jnp.broadcast_to(has_nan, self.n),
+            failures.any_applies(start.alerts),
+            is_noisy,
+            model.read(start.positions[0], None).gaps,
+            dict.fromkeys(model.hidden_noise),
+            jax.tree.map(jnp.min, points.num_gaps),
+        )
+        log_mean = jax.nn.logsumexp(log_ratio, b=1 / self.n)
+        result = Result(samples={}, log_weights=log_ratio, log_evidence=jnp.where(log_mean == np.inf, np.nan, log_mean))
+        return Outcome(result, failures.site_faults(terms), jax.tree.map(failures.first_alert, start.alerts), first)
 
-        density, has_gradient = self._density(point_at, jax.tree.map(jnp.min, points.num_gaps), start.positions[0])
+    def to_the_end(self, key: Array, first: FirstDraws) -> Outcome:
+        _, stages_key, bridge_key, noise_key = jax.random.split(key, 4)
+        model, example = self.path.model, first.population.positions[0]
+        density, has_gradient = self._density(trace(self._point, example), first.fewest_gaps, example)
         stages = self.stages_on(density, has_gradient)
-        last = stages.run(stages_key, Population(start.positions, points.log_base, log_ratio))
+        last = stages.run(stages_key, first.population)
 
         families, (population, lineage) = last.genealogy.families(), last.state.particles
         typical = model.read(population.positions[jnp.argmax(last.state.log_weights)], None)
-        estimate, signals = evidence.along_the_path(last, start.families), _signals(last, start, typical, has_nan)
+        estimate, signals = evidence.along_the_path(last, first.families), _signals(last, first, typical)
         signals["unresolved_share"] = self._unresolved_share(last)
+        nan_share = jnp.zeros(())
         if self.path.is_normalised:
-            second = evidence.by_bridge(bridge_key, last, density, jnp.vstack([families, lineage]))
+            second, nan_share = evidence.by_bridge(bridge_key, last, density, jnp.vstack([families, lineage]))
             estimate, gaps = evidence.blended(estimate, second, (last.tally.memory < 0.3) & last.tally.is_calm)
             signals |= gaps
         rows = population.positions, jnp.arange(self.n)
         samples = self.each(lambda row: model.values_at(row[0], Stream(noise_key, row[1])), rows)
         fields = {"samples": samples, "observed": typical.observed, "families": families, "signals": signals}
-        alerts = jax.tree.map(failures.first_alert, start.alerts) | unseen.empty_sites(typical.gaps)
-        noise = Noise(is_noisy, typical.gaps, dict.fromkeys(model.hidden_noise))
         result = _result(last, estimate, stages, angles=tuple(typical.angles), **fields)
-        return Outcome(result, failures.site_faults(terms), alerts, noise)
-
-    def _first_terms(self, points: _Point, start: Start) -> tuple[dict[str, Array], Array]:
-        """Of the first particles' log-ratios by site, and which particles had a NaN omitted."""
-        terms = missing.unless_computed(points.terms, points.num_gaps)
-        terms = {name: jnp.where(start.inside, term, -np.inf) for name, term in terms.items()}
-        return failures.without_nan(terms) if self.omits_nan else (terms, jnp.asarray(False))
+        return Outcome(result, {}, unseen.empty_sites(typical.gaps), nan_share)
 
     def _is_noisy(self, key: Array, start: Start) -> Array:
         few = start.positions[:: -(-self.n // 32)]
@@ -132,15 +152,15 @@ class Run:
         return Density(partial(self.each, particle), with_gradient), gradient is not None
 
 
-def _signals(last: Stage, start: Start, typical: Record, has_nan: Array) -> dict[str, Array]:
+def _signals(last: Stage, first: FirstDraws, typical: Record) -> dict[str, Array]:
     tally, observed = last.tally, {name: x for name, x in typical.rounding.items() if name in typical.observed}
     return {
         "memory": tally.memory,
         "is_calm": tally.is_calm,
         "drift": jnp.maximum(abs(tally.drift) - 3 * jnp.sqrt(tally.drift_variance), 0),
         "rounding_error": rounding.total_error(total(observed), total(typical.log_likelihood)),
-        "narrow_support": failures.any_applies(start.alerts),
-        "num_nan": has_nan.sum(),
+        "narrow_support": first.is_narrow,
+        "num_nan": first.has_nan.sum(),
         "num_evaluations": tally.evaluations,
         "path_log_evidence": last.state.log_evidence,
     }

@@ -17,11 +17,12 @@ from numpyro_gess.infer.model.earlier_draws import Earlier
 from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.model.unconstrained import LatentGaps
 from numpyro_gess.infer.results import SMCResult
-from numpyro_gess.infer.runtime import batches, failures, memory, progress
+from numpyro_gess.infer.runtime import batches, failures, memory, progress, rare_nan
+from numpyro_gess.infer.runtime.compiled import has_tracers
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 from numpyro_gess.infer.tempering import paths
 from numpyro_gess.infer.tempering.earlier import continued
-from numpyro_gess.infer.tempering.one_run import Run
+from numpyro_gess.infer.tempering.one_run import FirstDraws, Run
 from numpyro_gess.infer.tempering.stages import Stages
 from numpyro_gess.smc import moves
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, Criterion, CriterionLike, as_pytree
@@ -53,7 +54,7 @@ class TemperedSMC(Sampler):
         ``"hmc"`` mixes Hamiltonian moves with ones that need no gradient; ``"random_walk"`` is just that.
         With ``num_moves=None`` each stage moves until the population has mixed.
     nan_policy
-        "omit" gives a starting draw of NaN likelihood zero weight. Moves never accept such a point.
+        As for :class:`ImportanceSampler`, of the starting draws. Moves never accept a point of NaN density.
     batch_size, num_runs, progress_bar
         As for :class:`ImportanceSampler`.
 
@@ -145,12 +146,22 @@ class TemperedSMC(Sampler):
         return continued(start, self._run(key, model_args, model_kwargs, start, source))
 
     def _run(self, key: Array, args: tuple, kwargs: dict, earlier: Earlier | None, source: Any = None) -> SMCResult:
-        inputs = as_pytree(self.criterion), earlier and (earlier.draws, earlier.log_weights)
-        launch = partial(self._launch, key, args, kwargs, inputs, source=source)
-        outcome = launch(latent_gaps=())
-        if self._failed_run(outcome) is not None and (gaps := self._gaps_to_move(outcome)):
-            outcome = launch(latent_gaps=gaps)
-        result = self._settle(outcome)
+        launch = partial(self._launch, key, args, kwargs, source=source)
+        draws, gaps = earlier and (earlier.draws, earlier.log_weights), ()
+        start = launch((draws, None, None), shows_progress=False, latent_gaps=gaps)
+        if self._failed_run(start) is not None and (gaps := self._gaps_to_move(start)):
+            start = launch((draws, None, None), shows_progress=False, latent_gaps=gaps)
+        first, is_strict = start.extra, self.nan_policy == "raise" and not has_tracers(start)
+        if self._failed_run(start) is not None:
+            self._settle(start)
+        if is_strict:
+            rare_nan.require_harmless(
+                first.population.positions, first.population.log_ratio, first.has_nan, start.faults, " at stage 0"
+            )
+        outcome = launch((draws, as_pytree(self.criterion), first), latent_gaps=gaps)
+        result = self._settle(outcome._replace(faults=start.faults, alerts=start.alerts | outcome.alerts))
+        if is_strict and np.asarray(first.has_nan).any() and np.asarray(outcome.extra).max() > rare_nan.MOST_NAN:
+            raise rare_nan.refusal(start.faults, " at stage 0", "near the final particles")
         if isinstance(result.num_steps, jax.core.Tracer):
             return result
         used = int(np.max(np.asarray(result.num_steps)))
@@ -170,11 +181,12 @@ class TemperedSMC(Sampler):
 
     def _gaps_to_move(self, outcome: Outcome) -> LatentGaps:
         """If the density depends on how gaps are filled, they must be latents. Where they are is known only now."""
-        is_noisy, gaps, _ = jax.tree.map(lambda x: np.asarray(x if self.num_runs == 1 else x[0]), outcome.extra)
+        found = outcome.extra.is_noisy, outcome.extra.gaps
+        is_noisy, gaps = jax.tree.map(lambda x: np.asarray(x) if self.num_runs == 1 else np.asarray(x)[0], found)
         return tuple((name, tuple(np.flatnonzero(at).tolist())) for name, at in gaps.items() if is_noisy and at.any())
 
     def _sample(self, job: Job, *, latent_gaps: LatentGaps = (), source: Any = None, **options: Any) -> Outcome:
-        (criterion, earlier), n, fixed = job.inputs, self.num_particles, self._temperatures
+        (earlier, criterion, first), n, fixed = job.inputs, self.num_particles, self._temperatures
         memory.require_memory(32 * n * self.num_runs, f"{n * self.num_runs:,} particles", "use fewer")
         path: paths.Path
         if earlier:
@@ -195,14 +207,18 @@ class TemperedSMC(Sampler):
             return Stages(density, criterion, self.resampler, fixed, limit, kinds, self.num_moves, tick)
 
         most = self.batch_size or batches.fitting_size(path.model.record_at, for_gradient=True)
-        run = Run(path, n, partial(batches.each, most=most), self.nan_policy == "omit", stages_on)
-        return job.map_runs(lambda key, index: run(key))
+        run = Run(path, n, partial(batches.each, most=most), job.omits_nan(self.nan_policy), stages_on)
+        if first is None:
+            return job.map_runs(lambda key, index: run.first_draws(key))
+        return job.map_runs(lambda key, index: run.to_the_end(key, job.of_run(first, index)))
 
     def _failure(self, outcome: Outcome, where: str) -> ValueError:
-        result, (is_noisy, gaps, hidden_noise) = outcome.result, outcome.extra
-        if is_noisy:
+        result, first = outcome.result, outcome.extra
+        if isinstance(first, FirstDraws):
+            if not first.is_noisy:
+                return failures.failure(outcome.faults, f" at stage 0{where}", can_omit=self.nan_policy != "omit")
             why = "which tempering cannot move; make them latent sites, or use ImportanceSampler or ParticleFilter"
-            return unseen.refusal(list(hidden_noise), {} if hidden_noise else gaps, why)
+            return unseen.refusal(list(first.hidden_noise), {} if first.hidden_noise else first.gaps, why)
         if result.failed_step < result.num_steps:
             return failures.failure(outcome.faults, f" at stage {result.failed_step}{where}", can_omit=True)
         return ValueError(
