@@ -58,5 +58,5 @@ def test_tempering_finds_them_near_a_posterior_that_its_first_draws_missed():
         root(2.7, 0.1, 0.2)
         numpyro.sample("others", dist.Normal(numpyro.sample("z", dist.Normal().expand([12])), 0.1), obs=np.ones(12))
 
-    with pytest.raises(ValueError, match="site 'y'.*NaN near the final particles"):
+    with pytest.raises(ValueError, match=r"site 'y'.*NaN near the final particles"):
         ng.TemperedSMC(model, num_particles=2000).run(KEY)
