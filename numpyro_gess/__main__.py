@@ -42,15 +42,16 @@ def _selection(text: str) -> tuple[str, str]:
 
 
 def _add_summary(summary: argparse.ArgumentParser) -> None:
-    summary.add_argument("file", type=Path, help="a netCDF-4 or netCDF-3 file, or a zarr folder")
+    summary.add_argument("file", type=Path, help="a text table, a netCDF-4 or netCDF-3 file, or a zarr folder")
     summary.add_argument("--group", help="the group that holds the weights")
-    summary.add_argument("--var-name", help="the variable that holds the weights")
+    summary.add_argument("--var-name", help="the variable or column that holds the weights")
     summary.add_argument("--log", action=argparse.BooleanOptionalAction, help="whether they are logs; else by name")
     add_list = partial(summary.add_argument, nargs="+", action="extend")
     add_list("--sample-dims", metavar="DIM", help="the dimensions that index the draws")
     add_list("--coords", type=_selection, default=[], metavar="DIM=LABEL", help="select labels")
     add_list("--var-names", metavar="NAME", help="the variables to show; ~NAME leaves one out")
     summary.add_argument("--nan-policy", choices=("raise", "omit"), default="raise", help="for draws of NaN weight")
+    summary.add_argument("--dependence", choices=("independent", "serial"), help="serial for a Markov chain's rows")
 
 
 def _summarise(file: Path, coords: list[tuple[str, str]], **options: Any) -> None:

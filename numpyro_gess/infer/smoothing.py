@@ -42,7 +42,9 @@ def pareto_smooth(data: Any, **options: Any) -> Result:
             log_weights = log_weights + (evidence.log - logsumexp(log_weights, b=1 / log_weights.size))
         variables = {str(name): x.transpose(*sample.dims, ...).values for name, x in sample.draws.data_vars.items()}
         draws = {name: x.reshape(*log_weights.shape, *x.shape[len(sample.dims) :]) for name, x in variables.items()}
-        data = replace(from_samples(draws, log_weights, log=True), dependence=sample.dependence, cures=sample.cures)
+        order = "serial" if sample.dependence == "serial" else "independent"
+        data = from_samples(draws, log_weights, log=True, dependence=order)
+        data = replace(data, dependence=sample.dependence, cures=sample.cures)
         if evidence and log_weights.ndim == 1:
             data = replace(data, log_evidence_se=evidence.error)
     raw = np.asarray(data.log_weights)

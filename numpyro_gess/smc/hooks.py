@@ -68,7 +68,9 @@ def _systematic_for_cuthbert(key: Array, logits: Array, positions: Any, n: int) 
 def for_particles(criterion: CriterionLike, feynman_kac: Any) -> Any:
     """A shallow copy of a ``particles`` Feynman-Kac model that resamples when the criterion fires.
 
-    Use it as ``particles.SMC(fk=for_particles(criterion, fk), N=1000)``; ``ESSrmin`` then plays no part.
+    Use it as ``particles.SMC(fk=for_particles(criterion, fk), N=1000)``; ``ESSrmin`` then plays no part. It
+    serves the filters, ``IBIS``, ``SMC2`` and ``Tempering``. ``AdaptiveTempering`` resamples at every step, so there
+    each exponent is where the criterion starts to fire.
 
     criterion
         As for :func:`for_smcx`, but a function is given a NumPy array.
@@ -83,9 +85,41 @@ def for_particles(criterion: CriterionLike, feynman_kac: Any) -> Any:
     >>> hooked.T, hooked.time_to_resample(SimpleNamespace(aux=SimpleNamespace(lw=np.log([0.8, 0.2]))))
     (100, True)
     """
+
+    def fires(log_weights: Any) -> bool:
+        return bool(decide(criterion, Weights(np.asarray(log_weights, float)))[1])
+
     hooked = copy.copy(feynman_kac)
-    hooked.time_to_resample = lambda smc: bool(decide(criterion, Weights(np.asarray(smc.aux.lw, float)))[1])
+    if not hasattr(hooked, "wastefree"):
+        hooked.time_to_resample = lambda smc: fires(smc.aux.lw)
+    elif not hasattr(hooked, "ESSrmin"):
+        hooked.time_to_resample = lambda smc: _tell_sampler(hooked, smc, fires(smc.aux.lw))
+    elif hasattr(hooked, "logG_tempering"):
+        hooked.logG = lambda t, previous, particles: _temper_until(fires, hooked, particles)
+    else:
+        raise TypeError(f"{type(hooked).__name__} resamples at every step, which leaves a criterion nothing to decide")
     return hooked
+
+
+def _tell_sampler(sampler: Any, smc: Any, fire: bool) -> bool:
+    """An SMC sampler's own rule also calibrates its move, so it runs, with a threshold that forces our decision."""
+    forced = copy.copy(smc)
+    forced.ESSrmin = np.inf if fire else 0.0
+    if type(sampler).time_to_resample(sampler, forced) != fire:
+        raise TypeError(f"{type(sampler).__name__}.time_to_resample ignores ESSrmin, so no criterion can steer it")
+    return fire
+
+
+def _temper_until(fires: Callable[[Any], bool], sampler: Any, particles: Any) -> Any:
+    """Raises the tempering exponent to where the criterion starts to fire, and returns the log-weights."""
+    exponents = particles.shared["exponents"]
+    low, high = 0.0, 1 - exponents[-1]
+    is_last = not fires(high * particles.llik)
+    for _ in range(0 if is_last else 60):
+        middle = (low + high) / 2
+        low, high = (low, middle) if fires(middle * particles.llik) else (middle, high)
+    exponents.append(1.0 if is_last else exponents[-1] + high)
+    return sampler.logG_tempering(particles, high)
 
 
 def for_blackjax(criterion: CriterionLike, tempered_smc: Any, loglikelihood_fn: Callable[[Any], Array]) -> Any:

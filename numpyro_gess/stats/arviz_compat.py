@@ -55,9 +55,18 @@ def psis(log_weights: np.ndarray, reff: float = 1.0) -> tuple[np.ndarray, float]
     tail = tail_length(len(ascending), reff)
     if tail < 5 or ascending[-1] == ascending[-tail]:
         return log_weights, np.nan
+    # 1.x takes log-likelihoods and negates them, without promising to. The wrong sign turns the order round.
+    for sign in (1, -1) if is_legacy() else (-1, 1):
+        smoothed, k_hat = _psislw(sign * np.array(log_weights, float), reff)
+        if not smoothed[np.argmax(log_weights)] < smoothed[np.argmin(log_weights)]:
+            return smoothed, k_hat
+    raise RuntimeError(f"the PSIS of ArviZ {arviz().__version__} does not keep the order of the weights")
+
+
+def _psislw(values: np.ndarray, reff: float) -> tuple[np.ndarray, float]:
     with np.errstate(all="ignore"):
         if is_legacy():
-            smoothed, k_hat = arviz().psislw(np.array(log_weights, float), reff)
-        else:  # 1.x takes log-likelihoods, and negates them
-            smoothed, k_hat = xr.DataArray(-log_weights, dims="draw").azstats.psislw(dim="draw", r_eff=reff)
+            smoothed, k_hat = arviz().psislw(values, reff)
+        else:
+            smoothed, k_hat = xr.DataArray(values, dims="draw").azstats.psislw(dim="draw", r_eff=reff)
     return np.asarray(smoothed), float(k_hat)

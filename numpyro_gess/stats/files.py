@@ -1,4 +1,4 @@
-"""Reading a saved container, the same way under both generations of ArviZ."""
+"""Reading saved draws: a text table, or a container in the same way under both generations of ArviZ."""
 
 from __future__ import annotations
 
@@ -7,16 +7,21 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
+from numpyro_gess.stats import naming, text_tables
+
 _ZARR_MARKS = ("zarr.json", ".zgroup")
+_SIGNATURES = {b"\x89HDF": "netCDF-4 file", b"CDF\x01": "netCDF-3 file", b"CDF\x02": "netCDF-3 file"}
 
 
-def load(path: Path) -> xr.DataTree:
-    """A netCDF-4 or netCDF-3 file, or a zarr folder, known by its contents."""
+def load(path: Path) -> xr.DataTree | pd.DataFrame:
+    """A netCDF-4 or netCDF-3 file, a zarr folder or a text table, known by its contents."""
     if not path.exists():
         raise FileNotFoundError(f"{path}: no such file")
-    kind = _kind_of(path)
+    if (kind := _kind_of(path)) is None:
+        return text_tables.read(path)
     try:
         if kind == "netCDF-3 file":  # which has no groups
             with xr.open_dataset(path, engine="scipy", mmap=False) as dataset:
@@ -28,19 +33,25 @@ def load(path: Path) -> xr.DataTree:
         raise OSError(f"{path} is not a whole {kind}: {error}") from None
 
 
-def labels_for(tree: xr.DataTree, typed: Iterable[tuple[str, str]]) -> dict[str, Any]:
+def labels_for(data: xr.DataTree | pd.DataFrame, typed: Iterable[tuple[str, str]]) -> dict[str, Any]:
     """Pairs of a dimension and a label as text, turned into ``coords``. A dimension may come more than once."""
     picks: dict[str, list] = {}
     for dim, text in typed:
-        labels = [label for node in tree.subtree if dim in node.dims for label in node.to_dataset()[dim].values]
+        if isinstance(data, pd.DataFrame):
+            labels = [label for name, column in data.items() if naming.plain(name) == dim for label in column.unique()]
+        else:
+            labels = [label for node in data.subtree if dim in node.dims for label in node.to_dataset()[dim].values]
         picks.setdefault(dim, []).append(next((label for label in labels if str(label) == text), text))
     return picks
 
 
-def _kind_of(path: Path) -> str:
-    if not path.is_dir():
+def _kind_of(path: Path) -> str | None:
+    """Names the container's format, or gives None for what may be text."""
+    if path.is_file():
         with path.open("rb") as file:
-            return "netCDF-3 file" if file.read(3) == b"CDF" else "netCDF-4 file"
+            return _SIGNATURES.get(file.read(4))
+    if not path.is_dir():  # a pipe can be read only once
+        return None
     if not any((path / name).exists() for name in _ZARR_MARKS):
         raise FileNotFoundError(f"{path} is a folder, but no zarr store")
     if find_spec("zarr") is None:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
+import xarray as xr
+from scipy import special
 
-from numpyro_gess.stats import frames, naming
-from numpyro_gess.stats.held import Held
+from numpyro_gess.stats import candidates, frames, naming
+from numpyro_gess.stats.columns import in_columns, no_weights, refuse_long
+from numpyro_gess.stats.held import Held, by_name, named_columns
 
 _DYNESTYX_SUFFIX = "_filtered_log_weights"
 _INNER_HOLDERS = ("wgts", "sampler_state", "results")  # of particles, BlackJAX and dynesty
@@ -29,28 +33,63 @@ def held_in(data: Any, var_name: str | None, log: bool | None, sites: Collection
     is_sequence = isinstance(data, list | tuple) and not hasattr(data, "_fields")
     if not (is_sequence or hasattr(data, "__array__") or type(data) in (range, int, float)):
         return _in_object(data, var_name, log)
+    if (columns := named_columns(data)) is not None:
+        return _in_mapping(columns, var_name, log, sites)
     if var_name is not None:
         raise ValueError(f"var_name={var_name!r} needs data with names, got {type(data).__name__}")
-    if type(data) is tuple and len(data) == 2 and isinstance(data[0], Mapping | pd.DataFrame):
-        return Held(data[1], log, dict(data[0].items()), has_chains=True)
-    return Held(data, log)
+    return _in_sequence(data, log) if is_sequence and 2 <= len(data) <= 4 else Held(data, log)
+
+
+def _in_sequence(data: Sequence[Any], log: bool | None) -> Held:
+    """Reads ``(draws, weights)``, nautilus's ``(points, log_w, log_l)`` and its blobs, or else a matrix of weights."""
+    draws, weights, *rest = data
+    is_named = named_columns(draws) is not None
+    if not is_named and not np.ndim(weights):
+        return Held(data, log)
+    is_stack = not is_named and np.shape(draws) == np.shape(weights)
+    is_concrete = not isinstance(weights, jax.core.Tracer)
+    is_of_nautilus = bool(rest) and is_concrete and _is_one(np.exp(special.logsumexp(np.asarray(weights, float))))
+    if is_stack and (isinstance(data, list) or (rest and not is_of_nautilus)):
+        return Held(data, log)
+    if not is_named and np.shape(draws)[: np.ndim(weights)] != np.shape(weights):
+        raise ValueError(
+            f"expected (draws, log_weights) with one weight for each draw, or rows of weights of one length; "
+            f"got the shapes {np.shape(draws)} and {np.shape(weights)}"
+        )
+    if rest and not is_of_nautilus:
+        raise ValueError(
+            f"the second of these {len(data)} entries is not normalised log-weights, as in nautilus's "
+            "(points, log_w, log_l); pass (draws, log_weights)"
+        )
+    if isinstance(weights, pd.Series | xr.DataArray):
+        log = naming.is_log_array(weights, log)
+    if log is None and is_concrete and np.min(values := np.asarray(weights, float), initial=0) >= 0:
+        log = False if _is_one(values.sum()) else None  # as pyABC's
+    doubt = "this tuple may be (draws, log_weights), for which pass the weights alone" if is_stack else None
+    return Held(weights, log, by_name(draws), has_chains=True, unless_matrix=doubt)
+
+
+def _is_one(total: float) -> bool:
+    return bool(abs(total - 1) < 1e-4)
 
 
 def _in_mapping(data: Mapping[Any, Any], var_name: str | None, log: bool | None, sites: Collection[str]) -> Held:
-    name = var_name or naming.weights_among(key for key in data if key not in sites)
-    if name is None:
-        filters = [key for key in data if str(key).endswith(_DYNESTYX_SUFFIX)]
-        if len(filters) != 1:
-            raise naming.NoWeightsError(f"found no single set of weights among {list(data)}; say which with var_name=")
-        name, log = filters[0], log is not False
-    if name not in data:
-        raise ValueError(f"there is no {name!r} among {list(data)}")
-    if isinstance(data[name], Mapping):  # a site of a NumPyro trace
+    if isinstance(data.get("weighted_samples"), Mapping):
+        return _of_ultranest(data, var_name, log)
+    columns = {key: x for key, x in data.items() if key == var_name or not (x is None or _is_scalar(x))}
+    name = var_name or naming.weights_among(key for key in columns if key not in sites)
+    filters = [key for key in data if str(key).endswith(_DYNESTYX_SUFFIX)]
+    if name is None and len(filters) == 1:
+        name = var_name = filters[0]
+        log = log is not False
+    if isinstance(data.get(name), Mapping):  # a site of a NumPyro trace
         return Held(data[name]["value"], naming.is_log(name, log))
     if name == "logwt" and "samples" in data:
         return _of_dynesty(data, log)
-    draws = {key: x for key, x in data.items() if key != name and x is not None and not _is_scalar(x)}
-    return Held(data[name], naming.is_log(name, log), draws, has_chains="filtered" not in str(name))
+    if (held := in_columns(columns, var_name, log, sites)) is None:
+        raise naming.NoWeightsError(no_weights(list(data)))
+    refuse_long(held.weights, columns)
+    return held._replace(has_chains="filtered" not in str(name))
 
 
 def _is_scalar(value: Any) -> bool:
@@ -58,16 +97,20 @@ def _is_scalar(value: Any) -> bool:
 
 
 def _in_object(data: Any, var_name: str | None, log: bool | None) -> Held:
+    if isinstance(results := getattr(data, "results", None), Mapping) and "weighted_samples" in results:
+        return _of_ultranest(results, var_name, log)
     for inner in (None, *_INNER_HOLDERS):
         holder: Any = data if inner is None else getattr(data, inner, None)
-        for name in (var_name,) if var_name else naming.NAMES:
-            if (weights := getattr(holder, name, None)) is None or callable(weights):
-                continue
-            if name == "logwt" and hasattr(holder, "asdict"):
-                return _of_dynesty(holder.asdict(), log)
-            is_chain = getattr(holder, "sampler", None) == "mcmc"  # GetDist
-            draws = _draws_of(holder) or _draws_of(data)
-            return Held(weights, naming.is_log(name, log), draws, dependence="serial" if is_chain else "independent")
+        attributes = {name: getattr(holder, name, None) for name in ((var_name,) if var_name else naming.NAMES)}
+        arrays = {name: x for name, x in attributes.items() if x is not None and not callable(x)}
+        if (name := candidates.choose(arrays, list(arrays), log)) is None:
+            continue
+        if name == "logwt" and hasattr(holder, "asdict"):
+            return _of_dynesty(holder.asdict(), log)
+        held = Held(arrays[name], naming.is_log(name, log), _draws_of(holder) or _draws_of(data))
+        if hasattr(getattr(data, "fk", None), "wastefree"):
+            return _of_smc_sampler(data, held)
+        return held._replace(dependence="serial") if getattr(holder, "sampler", None) == "mcmc" else held  # GetDist
     if hasattr(data, "get_extra_fields"):
         raise TypeError(f"found no weights in {type(data).__name__}: {naming.CHAINS_HAVE_NONE}")
     raise TypeError(
@@ -76,19 +119,37 @@ def _in_object(data: Any, var_name: str | None, log: bool | None) -> Held:
     )
 
 
+def _of_smc_sampler(smc: Any, held: Held) -> Held:
+    """A waste-free sampler of ``particles`` holds N Markov chains, step by step. Here they follow one another.
+
+    Resampling leaves relatives side by side, so a chain's errors see those too.
+    """
+    if "lts" in smc.X.shared:
+        raise ValueError("the last particles of nested sampling SMC are no weighted draws from the posterior")
+    order = np.arange(len(held.weights)).reshape(-1, smc.N).T.ravel()
+    return Held(held.weights[order], held.log, {name: x[order] for name, x in held.draws.items()}, dependence="serial")
+
+
+def _of_ultranest(results: Mapping[str, Any], var_name: str | None, log: bool | None) -> Held:
+    samples, name = results["weighted_samples"], var_name or "weights"
+    points, names = samples["points"], results.get("paramnames", ())
+    draws = dict(zip(names, np.transpose(points), strict=True)) if len(names) == np.shape(points)[1] else {"x": points}
+    return Held(samples[name], naming.is_log(name, log), draws, run_stats=_evidence_in(results))
+
+
 def _of_dynesty(results: Mapping[str, Any], log: bool | None) -> Held:
-    names = {"log_evidence": "logz", "log_evidence_se": "logzerr"}
-    evidence = {ours: np.ravel(results.get(theirs, np.nan))[-1] for ours, theirs in names.items()}
-    draws = {"x": results["samples"]}
-    return Held(results["logwt"], log is not False, draws, run_stats=evidence if "logz" in results else {})
+    return Held(results["logwt"], log is not False, {"x": results["samples"]}, run_stats=_evidence_in(results))
+
+
+def _evidence_in(results: Mapping[str, Any]) -> dict[str, float]:
+    names = {"log_evidence": "logz", "log_evidence_se": "logzerr"} if "logz" in results else {}
+    return {ours: np.ravel(results.get(theirs, np.nan))[-1] for ours, theirs in names.items()}
 
 
 def _draws_of(holder: Any) -> Mapping[Any, Any]:
     draws: Any = next((x for name in _DRAWS if (x := getattr(holder, name, None)) is not None), {})
     if hasattr(holder, "getParamNames"):  # GetDist
         return dict(zip(holder.getParamNames().list(), np.transpose(draws), strict=True))
-    if fields := getattr(getattr(draws, "dtype", None), "names", None):
-        return {name: draws[name] for name in fields}
     if hasattr(draws, "_asdict"):
         return draws._asdict()
-    return draws if isinstance(draws, Mapping) else {"x": draws}
+    return by_name(draws.theta if hasattr(draws, "shared") else draws)  # ThetaParticles

@@ -2,43 +2,48 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable
-from typing import Any
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 
+from numpyro_gess._common import warn
 from numpyro_gess.stats import naming
-from numpyro_gess.stats.groups import DRAW_DIMS
-from numpyro_gess.stats.held import Held
+from numpyro_gess.stats.columns import in_columns, no_weights, refuse_long
+from numpyro_gess.stats.held import Held, is_place
 
 _NESTED_RECORDS = ("logL_birth", "nlive", "insertion")  # anesthetic's bookkeeping, which is no variable
 
 
 def in_pandas(data: pd.Series | pd.DataFrame, var_name: str | None, log: bool | None, sites: Collection[str]) -> Held:
     levels = {name: np.asarray(data.index.get_level_values(name)) for name in data.index.names if name is not None}
-    columns = _columns(data)
-    name = var_name or naming.weights_among(levels) or naming.weights_among(c for c in columns if c not in sites)
-    if name is not None and name not in {**levels, **columns}:
-        raise ValueError(f"there is no column {name!r} among {list(columns)}")
-    places = {level: values for level, values in levels.items() if naming.plain(level) in DRAW_DIMS}
-    if isinstance(data, pd.Series) and name not in levels:
+    places = {name: values for name, values in levels.items() if is_place(name)}
+    indexed = {name: levels[name] for name in levels if name == var_name or naming.weights_among([name])}
+    if isinstance(data, pd.Series) and not indexed:
+        if var_name not in (None, "x" if data.name is None else data.name):
+            raise ValueError(f"there is no column {var_name!r} among {[data.name]}")
         return Held(data, naming.is_log_array(data, log), places)
-    if name is None:
-        return Held(data, log)
-    weights = columns.pop(name) if name in columns else levels[name]
-    draws = {label: x for label, x in columns.items() if not (name in levels and label in _NESTED_RECORDS)}
-    dependence = "serial" if type(data).__name__ == "MCMCSamples" else "independent"
-    return Held(weights, naming.is_log(name, log), places | draws, dependence=dependence)
-
-
-def _columns(data: pd.Series | pd.DataFrame) -> dict[Hashable, Any]:
-    if isinstance(data, pd.Series):
-        return {"x" if data.name is None else data.name: _values(data)}
-    names = data.columns.get_level_values(0) if "labels" in data.columns.names else data.columns
-    if names.has_duplicates and naming.weights_among(dict.fromkeys([*names, *data.index.names])) is not None:
+    columns = {name: _values(x) for name, (_, x) in zip(_names(data), pd.DataFrame(data).items(), strict=True)}
+    if indexed:
+        columns = {name: x for name, x in columns.items() if name not in _NESTED_RECORDS}
+    if indexed and hasattr(type(data), "get_weights"):  # anesthetic, whose columns are all variables
+        var_name = var_name or naming.weights_among(indexed)
+    if shadowed := [name for name in indexed if name in columns and not np.array_equal(indexed[name], columns[name])]:
+        warn(f"the column {shadowed[0]!r} hides a level of the index that has its name and other values")
+    held = in_columns(places | indexed | columns, var_name, log, sites)
+    if held is None:
+        is_named = any(not str(name).isdigit() for name in columns)
+        return Held(data, log, unless_matrix=no_weights(list(columns)) if is_named else None)
+    refuse_long(held.weights, levels | columns)
+    if (names := _names(data)).has_duplicates:
         raise ValueError(f"the columns {list(names[names.duplicated()])} occur more than once")
-    return {name: _values(column) for name, (_, column) in zip(names, pd.DataFrame(data).items(), strict=True)}
+    return held._replace(dependence="serial") if type(data).__name__ == "MCMCSamples" else held
+
+
+def _names(data: pd.Series | pd.DataFrame) -> pd.Index:
+    if isinstance(data, pd.Series):
+        return pd.Index(["x" if data.name is None else data.name])
+    return data.columns.get_level_values(0) if "labels" in data.columns.names else data.columns
 
 
 def _values(column: pd.Series) -> np.ndarray:

@@ -85,11 +85,13 @@ def by_run(result: Any, tree: Any) -> Any:
 
 def as_dataset(sites: Mapping[str, Any], leading: tuple[str, ...], dims: Mapping) -> xr.Dataset:
     """``dims`` lists a site's first axes after the ``leading`` ones. The rest, and any None, get ArviZ's names."""
-    variables = {}
+    variables: dict[str, Any] = {}
     for path, values in jax.tree.leaves_with_path(dict(sites)):  # a deterministic site may be a pytree
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         if name in leading:
             raise ValueError(f"the site {name!r} has the name of an ArviZ dimension; rename it")
+        if name in variables:
+            raise ValueError(f"two sites are called {name!r} once nested names are joined by dots; rename one")
         named, extra = list(dims.get(name, ())), values.ndim - len(leading)
         if len(named) > extra:
             raise ValueError(f"dims gives {name!r} the dimensions {named}, but it has {extra}")
@@ -98,6 +100,8 @@ def as_dataset(sites: Mapping[str, Any], leading: tuple[str, ...], dims: Mapping
             (*leading, *(f"{name}_dim_{i}" if dim is None else dim for i, dim in enumerate(named))),
             values,
         )
+    if leading and (clashes := variables.keys() & {dim for axes, _ in variables.values() for dim in axes}):
+        raise ValueError(f"the site {min(clashes)!r} has the name of a site's dimension; rename it")
     dataset = xr.Dataset(variables)
     return _with_index(dataset, dataset.dims)
 

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from numpyro_gess._common import warn
 from numpyro_gess.measures.base import Measure, MeasureLike
 from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.measures.registry import is_single, resolve_many
@@ -38,7 +39,8 @@ def gess(
 
     data
         An array of weights, normalised or not; a result; a DataArray, Dataset, DataTree or InferenceData; a dict or
-        a DataFrame with a weight column; or another sampler's output. Masked entries are left out.
+        a table with a weight column; ``(draws, log_weights)``; or another sampler's output. Masked entries are left
+        out. Named columns without weights, or a tuple of two arrays of one shape, are a matrix, with a warning.
     log
         Whether the weights are logs. If it is not given their name decides: ``weights``, ``weight`` and
         ``importance_weights`` are linear. Weights without a telling name are logs, with a warning if they look linear.
@@ -67,6 +69,10 @@ def gess(
         return array_gess(data.log_weights, measure, log=log is not False, axis=None if axis == -1 else axis, **options)
     found = find(data, group, var_name, log)
     if isinstance(found, Held):
+        if found.unless_matrix and sample_dims is None:
+            if axis == -1:
+                warn(f"{found.unless_matrix}. It is read as a matrix of weights; an axis= other than -1 confirms that")
+            found = Held(data, log)
         if isinstance(data, pd.DataFrame) and found.weights is not data and axis != -1:
             raise ValueError("a table of draws has one vector of weights: use sample_dims= instead of axis=")
         if sample_dims is None:

@@ -38,6 +38,7 @@ def loo_gess(
     data
         A container with a ``log_likelihood`` group; such a DataArray; or a pointwise ``az.loo`` result of ArviZ 1.x,
         whose weights are already smoothed. A container's weights are found as in :func:`gess`; without any, w is 1.
+        A plain array is refused, since it could be either the log-likelihood or the weights.
     smoothed, reff
         True applies ArviZ's PSIS, with relative efficiency ``reff``.
     var_name
@@ -51,8 +52,12 @@ def loo_gess(
     """
     groups = {ROOT: data.to_dataset(name=data.name or "y")} if isinstance(data, xr.DataArray) else groups_of(data)
     if groups is None:
-        if hasattr(data, "__array__") and np.ndim(data) > 2:
-            raise TypeError("loo_gess needs to know the axes; pass a DataArray with the dimensions chain and draw")
+        is_loo = hasattr(data, "elpd_loo") or (hasattr(data, "log_weights") and not hasattr(data, "__array__"))
+        if not is_loo:
+            raise TypeError(
+                f"loo_gess needs to know the axes of a log-likelihood, which a {type(data).__name__} does not name; "
+                "pass a DataArray with the dimensions chain and draw. For weights that are ready, use gess"
+            )
         if smoothed is False:
             raise ValueError("a loo result has only smoothed weights; for raw ones pass the log_likelihood")
         _warn_of_copies(getattr(data, "log_weights", None), sample_dims)

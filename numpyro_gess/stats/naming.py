@@ -32,11 +32,13 @@ def plain(name: Hashable) -> str:
 _RANKS = {plain(name): rank for rank, name in enumerate(NAMES)}
 
 
+def ranked(names: Iterable[Hashable]) -> list[Hashable]:
+    """Those that are names for weights, the likeliest first."""
+    return sorted((name for name in names if plain(name) in _RANKS), key=lambda name: _RANKS[plain(name)])
+
+
 def weights_among(names: Iterable[Hashable]) -> Hashable | None:
-    found = sorted((name for name in names if plain(name) in _RANKS), key=lambda name: _RANKS[plain(name)])
-    if len(found) > 1 and plain(found[0]).rstrip("s") == plain(found[1]).rstrip("s"):
-        warn(f"taking {found[0]!r} for the weights, and not {found[1]!r}; say which with var_name=")
-    return found[0] if found else None
+    return next(iter(ranked(names)), None)
 
 
 def is_log(name: Hashable, log: bool | None) -> bool | None:

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from numpyro_gess.stats.chains import check_dependence
 from numpyro_gess.stats.held import only
 from numpyro_gess.stats.sample import WeightedSample
 from numpyro_gess.stats.sources import SampleDims, find_labelled, sample_dims_of
 
-OPTIONS = ("coords", "sample_dims", "group", "var_name", "log", "nan_policy")
+OPTIONS = ("coords", "sample_dims", "group", "var_name", "log", "nan_policy", "dependence")
 
 
 def read_sample(
@@ -24,11 +25,13 @@ def read_sample(
     var_name: str | None = None,
     log: bool | None = None,
     nan_policy: str = "raise",
+    dependence: str | None = None,
     needs_draws: bool = True,
     sites: Collection[str] = (),
 ) -> WeightedSample:
     if nan_policy not in ("raise", "omit"):
         raise ValueError(f"nan_policy must be 'raise' or 'omit', got {nan_policy!r}")
+    check_dependence(dependence)
     source = find_labelled(data, group, var_name, log, sites)
     weights, dims = source.weights, sample_dims_of(source.weights, sample_dims)
     try:
@@ -43,7 +46,7 @@ def read_sample(
         both, dims = [only(part, kept, dims) for part in both], dims if len(dims) == 1 else ("sample",)
     if (order := _order_of_stacked(both[0], dims)) is not None:
         both = [part.isel({dims[0]: order}) for part in both]
-    return WeightedSample(source._replace(weights=both[0]), dims, None if draws is None else both[1])
+    return WeightedSample(source._replace(weights=both[0]), dims, None if draws is None else both[1], dependence)
 
 
 def _selected(parts: list[Any], dims: tuple[Hashable, ...], coords: Mapping[str, Any]) -> list[Any]:

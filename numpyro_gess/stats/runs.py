@@ -47,6 +47,8 @@ def dead_runs(sample: WeightedSample) -> list[Any]:
 
 
 def describe(sample: WeightedSample) -> Iterator[str]:
+    if sample.sign_of_chain:
+        yield f"{sample.sign_of_chain}, so the errors are a Markov chain's. If that is wrong, state the dependence."
     if sample.log_weights.size < (made := sample.num_made * sample.shares.size):
         yield f"These are {sample.log_weights.size} of {made} draws; any history and evidence are those of all."
     if sample.num_made and not sample.group("run_stats"):

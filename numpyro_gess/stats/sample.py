@@ -12,17 +12,18 @@ import numpy as np
 import xarray as xr
 
 from numpyro_gess.stats import angles, copies, errors, reshaped, tails, weighted
+from numpyro_gess.stats.chains import sign_of_chain
 from numpyro_gess.stats.errors import FEWEST_GROUPS, Partition
 from numpyro_gess.stats.selection import row_blocks
 from numpyro_gess.stats.sources import Source
-
-_SIGNS_OF_MCMC = {"diverging", "energy", "lp", "acceptance_rate"}
 
 
 class WeightedSample:
     """The weights of ``source`` pooled over ``dims``, and the ``draws`` that go with them, if any do."""
 
-    def __init__(self, source: Source, dims: tuple[Hashable, ...], draws: xr.Dataset | None) -> None:
+    def __init__(
+        self, source: Source, dims: tuple[Hashable, ...], draws: xr.Dataset | None, dependence: str | None = None
+    ) -> None:
         self.source, self.dims, self.draws = source, dims, draws
         log_weights = source.log_vector(dims)
         self.log_weights = log_weights - log_weights.max()
@@ -31,9 +32,11 @@ class WeightedSample:
         self.scaled = scaled[self._alive]
         self.w = self.scaled / self.scaled.sum()
         attrs = source.groups[source.group].attrs if source.group in source.groups else {}
-        self.dependence: str = attrs.get("dependence", "independent")
-        if "dependence" not in attrs and _SIGNS_OF_MCMC & set(source.groups.get("sample_stats", ())):
-            self.dependence = "serial"
+        dependence, self.sign_of_chain = dependence or attrs.get("dependence"), None
+        if dependence is None and draws is not None:
+            records = source.groups.get("sample_stats", ())
+            self.sign_of_chain = sign_of_chain(source.weights.values, source.log, draws, records)
+        self.dependence: str = dependence or ("serial" if self.sign_of_chain else "independent")
         self.cures: tuple[str, ...] = tuple(json.loads(attrs.get("cures", "[]")))
         self.num_made = int(attrs.get("num_draws", 0))  # by each run, where that is on record
         self._errors: dict[str, np.ndarray] = {}

@@ -11,7 +11,7 @@ import xarray as xr
 from numpyro_gess._common import warn
 from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.measures.inputs import as_real_array, log_of_linear
-from numpyro_gess.stats import arviz_compat, naming
+from numpyro_gess.stats import arviz_compat, candidates, naming
 from numpyro_gess.stats.foreign import held_in
 from numpyro_gess.stats.groups import ROOT, SCHEMA, is_result, result_groups
 from numpyro_gess.stats.held import Held
@@ -130,15 +130,31 @@ def in_groups(
     if group in ("log_likelihood", "weighted_log_likelihood"):
         raise ValueError("log-likelihoods are not log-weights; for leave-one-out weights use loo_gess")
     searched = [group] if group else [*_WEIGHT_GROUPS, ROOT, "posterior"]
-    for name in filter(groups.__contains__, searched):
+    present = [name for name in searched if name in groups]
+    for name in present:
         dataset = groups[name]
         variable = var_name or _weights_in(dataset, name, sites, logs_only=name == "posterior" and not group)
         if variable in dataset.data_vars:
             is_ours = variable == dataset.attrs.get("log_weights_name")
+            if not (is_ours or var_name):
+                _warn_of_rivals({home: groups[home] for home in present}, name, variable, log, sites)
             return Source(
                 dataset[variable], log is not False if is_ours else naming.is_log(variable, log), name, groups
             )
     raise naming.NoWeightsError(_no_weights(groups, group, var_name))
+
+
+def _warn_of_rivals(
+    groups: dict[str, xr.Dataset], group: str, variable: Hashable, log: bool | None, sites: Collection[str]
+) -> None:
+    """A linear name in another group's draws is a parameter's, and no rival."""
+    others = {
+        name if home == group else f"{home}/{name}": (dataset[name], naming.is_log(name, None))
+        for home, dataset in groups.items()
+        for name in naming.ranked(name for name in dataset.data_vars if name not in sites)
+        if (home, name) != (group, variable) and (home in (group, *_WEIGHT_GROUPS) or naming.is_log(name, None))
+    }
+    candidates.warn_of_rivals(variable, groups[group][variable], log, others)
 
 
 def _weights_in(dataset: xr.Dataset, group: str, sites: Collection[str], *, logs_only: bool) -> Hashable | None:

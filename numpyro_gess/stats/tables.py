@@ -38,6 +38,7 @@ def summary(
     var_name: str | None = None,
     log: bool | None = True,
     nan_policy: str = "raise",
+    dependence: str | None = None,
 ) -> pd.DataFrame:
     """A table like ``az.summary``, with its selection arguments, row labels and rcParams, but weighted.
 
@@ -65,15 +66,18 @@ def summary(
         Locate the weights, as for :func:`gess`.
     nan_policy
         "omit" leaves out draws of NaN weight.
+    dependence
+        "independent", or "serial" for the steps of a Markov chain in their order, whose errors allow for
+        autocorrelation. By default it is what the data say of themselves; failing that, "serial" for weights that
+        count repeats or come with the records of MCMC. Copies and recorded relatives count either way.
 
     >>> from numpyro_gess import from_samples
     >>> table = summary(from_samples({"x": [0, 1]}, np.log([0.9, 0.1])), round_to=2, measures="kish")
     >>> table.loc["x", ["mean", "gess_kish"]].tolist()
     [0.1, 1.22]
     """
-    sample = read_sample(
-        data, coords=coords, sample_dims=sample_dims, group=group, var_name=var_name, log=log, nan_policy=nan_policy
-    )
+    where: dict[str, Any] = {"coords": coords, "sample_dims": sample_dims, "group": group, "var_name": var_name}
+    sample = read_sample(data, **where, log=log, nan_policy=nan_policy, dependence=dependence)
     table = tabulate(sample, var_names, filter_vars, ci_prob, ci_kind, kind)
     if kind != "stats":
         sizes = array_gess(sample.log_weights, resolve_many(measures))

@@ -90,6 +90,7 @@ def diagnose(
     log: bool | None = True,
     coords: Mapping[str, Any] | None = None,
     nan_policy: str = "raise",
+    dependence: str | None = None,
 ) -> Diagnosis:
     """Judge one set of weighted draws: "reliable", "doubtful" or "unreliable", in a :class:`Diagnosis`.
 
@@ -102,7 +103,7 @@ def diagnose(
         Whatever :func:`summary` takes, or weights alone.
     measures
         Those to report. They do not change the verdict.
-    sample_dims, group, var_name, log, coords, nan_policy
+    sample_dims, group, var_name, log, coords, nan_policy, dependence
         As for :func:`summary`.
 
     >>> diagnose(np.log([0.5, 0.3, 0.15, 0.05]), measures="kish")
@@ -113,7 +114,8 @@ def diagnose(
     Try more draws; or a proposal with heavier tails or a closer fit.
     """
     where: dict[str, Any] = {"coords": coords, "sample_dims": sample_dims, "group": group, "var_name": var_name}
-    return judge(read_sample(data, **where, log=log, nan_policy=nan_policy, needs_draws=False), measures)
+    sample = read_sample(data, **where, log=log, nan_policy=nan_policy, dependence=dependence, needs_draws=False)
+    return judge(sample, measures)
 
 
 def judge(sample: WeightedSample, measures: MeasureLike | Iterable[MeasureLike]) -> Diagnosis:
