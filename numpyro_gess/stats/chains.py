@@ -27,7 +27,7 @@ def sign_of_chain(weights: Any, log: bool | None, draws: Mapping[Any, Any], samp
 
 
 def _are_counts(weights: np.ndarray, log: bool | None) -> bool:
-    """Counts are whole numbers that differ. Once scaled or logged, they are known as multiples 1, 2, 3, ... of the least."""
+    """Counts are whole numbers that differ. Scaled or logged, they are 1, 2, 3, ... times the least."""
     alive = weights[weights > (0 if log is False else -np.inf)]
     if alive.size < _FEWEST_ROWS or not np.ptp(alive):
         return False

@@ -13,8 +13,9 @@ from numpyro_gess.stats import candidates, naming
 from numpyro_gess.stats.held import Held
 
 # The log-densities of the target and of the approximation: by ADVI, Laplace and Pathfinder.
-STAN_PAIRS = (("log_p__", "log_g__"), ("log_p__", "log_q__"), ("lp__", "lp_approx__"))
-_STAN_RATIOS = {f"{target} - {proposal}": (target, proposal) for target, proposal in STAN_PAIRS}
+_STAN_PAIRS = (("log_p__", "log_g__"), ("log_p__", "log_q__"), ("lp__", "lp_approx__"))
+_STAN_RATIOS = {f"{target} - {proposal}": (target, proposal) for target, proposal in _STAN_PAIRS}
+_STAN_RECORDS = {"path__", *(name for pair in _STAN_PAIRS for name in pair)}
 _ULTRANEST_RECORDS = ("logw", "upoints", "bootstrapped_weights")
 _NAMES_OF_VARIABLES = ("variable", "parameter", "name", "key")
 
@@ -23,6 +24,8 @@ def in_columns(
     columns: Mapping[Any, Any], var_name: Hashable | None, log: bool | None, sites: Collection[str] = ()
 ) -> Held | None:
     """One column as the weights and the others as their draws; None if no column has a name for weights."""
+    if var_name is None:
+        columns = {str(name).lower() if str(name).lower() in _STAN_RECORDS else name: x for name, x in columns.items()}
     ratios = {name: np.subtract(columns[p], columns[q]) for name, (p, q) in _STAN_RATIOS.items() if _has(columns, p, q)}
     if var_name is not None and var_name not in {**columns, **ratios}:
         raise ValueError(f"there is no column {var_name!r} among {list(columns)}")
@@ -61,7 +64,7 @@ def _is_of_ultranest(columns: Mapping[Any, Any]) -> bool:
 
 
 def _of_stan(columns: Mapping[Any, Any], log_ratios: Any, pair: tuple[str, str]) -> Held:
-    draws = {name: x for name, x in columns.items() if name not in (*pair, "lp__", "path__")}
+    draws = {name: x for name, x in columns.items() if name not in _STAN_RECORDS}
     target, proposal = (np.asarray(columns[name]) for name in pair)
     if "lp_approx__" in pair:
         _refuse_resampled([x.ravel() for x in map(np.asarray, (target, proposal, *draws.values()))])

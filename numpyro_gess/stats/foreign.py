@@ -102,7 +102,7 @@ def _in_object(data: Any, var_name: str | None, log: bool | None) -> Held:
     for inner in (None, *_INNER_HOLDERS):
         holder: Any = data if inner is None else getattr(data, inner, None)
         attributes = {name: getattr(holder, name, None) for name in ((var_name,) if var_name else naming.NAMES)}
-        arrays = {name: x for name, x in attributes.items() if x is not None and not callable(x)}
+        arrays: dict[Any, Any] = {name: x for name, x in attributes.items() if x is not None and not callable(x)}
         if (name := candidates.choose(arrays, list(arrays), log)) is None:
             continue
         if name == "logwt" and hasattr(holder, "asdict"):

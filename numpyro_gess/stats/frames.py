@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from numpyro_gess._common import warn
-from numpyro_gess.stats import naming
+from numpyro_gess.stats import candidates, naming
 from numpyro_gess.stats.columns import in_columns, no_weights, refuse_long
 from numpyro_gess.stats.held import Held, is_place
 
@@ -24,13 +24,13 @@ def in_pandas(data: pd.Series | pd.DataFrame, var_name: str | None, log: bool | 
             raise ValueError(f"there is no column {var_name!r} among {[data.name]}")
         return Held(data, naming.is_log_array(data, log), places)
     columns = {name: _values(x) for name, (_, x) in zip(_names(data), pd.DataFrame(data).items(), strict=True)}
-    if indexed:
+    held: Held | None
+    if indexed and var_name in (None, *indexed):
         columns = {name: x for name, x in columns.items() if name not in _NESTED_RECORDS}
-    if indexed and hasattr(type(data), "get_weights"):  # anesthetic, whose columns are all variables
-        var_name = var_name or naming.weights_among(indexed)
-    if shadowed := [name for name in indexed if name in columns and not np.array_equal(indexed[name], columns[name])]:
-        warn(f"the column {shadowed[0]!r} hides a level of the index that has its name and other values")
-    held = in_columns(places | indexed | columns, var_name, log, sites)
+        rivals = () if hasattr(type(data), "get_weights") else columns.keys() - sites  # anesthetic has none
+        held = _by_level(indexed, places | columns, var_name, log, rivals)
+    else:
+        held = in_columns(places | columns, var_name, log, sites)
     if held is None:
         is_named = any(not str(name).isdigit() for name in columns)
         return Held(data, log, unless_matrix=no_weights(list(columns)) if is_named else None)
@@ -38,6 +38,17 @@ def in_pandas(data: pd.Series | pd.DataFrame, var_name: str | None, log: bool | 
     if (names := _names(data)).has_duplicates:
         raise ValueError(f"the columns {list(names[names.duplicated()])} occur more than once")
     return held._replace(dependence="serial") if type(data).__name__ == "MCMCSamples" else held
+
+
+def _by_level(
+    levels: dict[Any, Any], columns: dict[Any, Any], var_name: str | None, log: bool | None, rivals: Collection[Any]
+) -> Held:
+    """Weights in the index come before the columns, of which ``rivals`` might hold weights too."""
+    name = var_name or naming.ranked(levels)[0]
+    if var_name is None:
+        others = {other: (columns[other], naming.is_log(other, None)) for other in naming.ranked(rivals)}
+        candidates.warn_of_rivals(name, levels[name], log, others)
+    return Held(levels[name], naming.is_log(name, log), columns)
 
 
 def _names(data: pd.Series | pd.DataFrame) -> pd.Index:

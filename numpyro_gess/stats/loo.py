@@ -55,7 +55,7 @@ def loo_gess(
         is_loo = hasattr(data, "elpd_loo") or (hasattr(data, "log_weights") and not hasattr(data, "__array__"))
         if not is_loo:
             raise TypeError(
-                f"loo_gess needs to know the axes of a log-likelihood, which a {type(data).__name__} does not name; "
+                f"loo_gess needs to know the axes of a log-likelihood, which this {type(data).__name__} does not name; "
                 "pass a DataArray with the dimensions chain and draw. For weights that are ready, use gess"
             )
         if smoothed is False:

@@ -103,4 +103,4 @@ def _names_in(line: Line, separator: str, width: int) -> list[str]:
         return trimmed(line.text, separator)
     text = re.sub(r'^(\s*"?)#+ *', r"\1", line.text)
     splits = [trimmed(text, other) for other in (separator, ",", ";", " ")]
-    return next((names for names in splits if len(names) == width), splits[0])
+    return [name.rstrip(",;") for name in next((names for names in splits if len(names) == width), splits[0])]

@@ -19,6 +19,8 @@ from numpyro_gess.stats.held import is_place
 from numpyro_gess.stats.text_layout import Line
 
 _ROWS_PROBED = 200
+# From 3.1 on, pandas is exact by default and deprecates the option.
+_EVERY_DIGIT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 _BLANK = re.compile(r'[\s,;"]*')
 _UNNAMED = re.compile(r"(Unnamed: \d+(\.\d+)?)?")
 _ROW_COUNTERS = re.compile(r"X|\.\.\.1|(?i:index|level_0|id|row|rowid|rowname|sample|step|iter|iteration)")
@@ -57,15 +59,22 @@ def _table(lines: list[Line], path: Path) -> pd.DataFrame:
         raise ValueError("found no rows of numbers, with commas, semicolons, tabs or spaces between them")
     above = [line for line in lines if line.number <= first[-1].number]
     header, names = text_layout.header_of(above, rows, separator) or (None, [])
-    if header is not None and not (header.is_comment and not naming.weights_among(names) and _paramnames(path)):
-        body = [line for line in body if line.number > header.number]
-    elif not (names := _paramnames(path)):
+    if (header is None or (header.is_comment and not naming.weights_among(names))) and (listed := _paramnames(path)):
+        header, names = None, listed
+    if not names:
         raise ValueError(
             f"found no header with a name for each of the {len(rows[0])} columns, nor a .paramnames file; "
             "add a first line such as 'weight,a,b', separated like the rows"
         )
-    has_row_names = header is not None and not header.is_comment and len(rows[0]) == len(names) + 1  # R's write.table
-    names = ["", *names] if has_row_names else names
+    has_row_names = False
+    if header is not None:
+        body = [line for line in body if line.number > header.number]
+        if not header.is_comment and max(map(len, rows)) == len(names) + 1:
+            # R's write.table has no cell for its row names, where an unnamed last column has an empty one.
+            has_row_names = len(text_layout.split(header.text, separator)) < len(
+                text_layout.split(probed[0], separator)
+            )
+            names = ["", *names] if has_row_names else [*names, ""]
     table = _parsed(body, names, separator, text_layout.decimal_mark_of(rows, separator))
     if has_row_names and not _are_row_names(table.iloc[:, 0]):
         raise ValueError(f"the header has {len(names) - 1} names, but the rows have {len(names)} columns")
@@ -95,8 +104,8 @@ def _parsed(body: list[Line], names: list[str], separator: str, mark: str) -> pd
         usecols=range(len(names)),
         decimal=mark,
         skipinitialspace=True,
-        float_precision="round_trip",
         low_memory=False,
+        **_EVERY_DIGIT,
     )
     if len(table) != len(body):
         raise ValueError("a quotation mark is not closed on its own line")
