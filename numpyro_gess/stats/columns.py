@@ -17,7 +17,6 @@ _STAN_PAIRS = (("log_p__", "log_g__"), ("log_p__", "log_q__"), ("lp__", "lp_appr
 _STAN_RATIOS = {f"{target} - {proposal}": (target, proposal) for target, proposal in _STAN_PAIRS}
 _STAN_RECORDS = {"path__", *(name for pair in _STAN_PAIRS for name in pair)}
 _ULTRANEST_RECORDS = ("logw", "upoints", "bootstrapped_weights")
-_NAMES_OF_VARIABLES = ("variable", "parameter", "name", "key")
 
 
 def in_columns(
@@ -81,36 +80,3 @@ def _refuse_resampled(columns: list[np.ndarray]) -> None:
         raise ValueError(f"{copies} of these {len(rows)} draws are copies, so they are already resampled, and {advice}")
     if copies or len(rows) < 500:  # rounding makes a few, and a short resample may have none
         warn(f"if these draws are resampled, as Pathfinder's are by default, {advice}")
-
-
-def refuse_long(weights: Any, labels: Mapping[Any, Any]) -> None:
-    """A long table has a row for each draw and variable, and so repeats the weights under every label of a column."""
-    if not isinstance(weights, np.ndarray | list | pd.Series) or np.ndim(weights) != 1:
-        return
-    weights = np.asarray(weights)
-    for name, column in labels.items():
-        if not isinstance(column, np.ndarray | list | pd.Series | pd.Index):
-            continue
-        if (values := np.asarray(column, object if isinstance(column, list) else None)).shape != weights.shape:
-            continue
-        if values.dtype.kind in "fc" or not values.size or not pd.api.types.is_scalar(values[0]):
-            continue
-        is_text, groups = isinstance(values[0], str), pd.factorize(values, use_na_sentinel=False)[0]
-        is_melted = is_text and naming.plain(name) in _NAMES_OF_VARIABLES and "value" in map(naming.plain, labels)
-        if groups.max() and (is_melted or _are_repeated(weights, groups)):
-            message = (
-                f"this looks like a long table, which repeats each draw's weight for every {name!r}; "
-                "pivot it to one row for each draw and one column for each variable"
-            )
-            if is_text:
-                raise ValueError(message)
-            warn(message)  # a grid may have a variable that the weights ignore
-
-
-def _are_repeated(weights: np.ndarray, groups: np.ndarray) -> bool:
-    sizes = np.bincount(groups)
-    if np.ptp(sizes) or weights.dtype.kind not in "fiu":
-        return False
-    by_group = weights[np.lexsort((weights, groups))].reshape(sizes.size, -1)
-    is_telling = np.unique(by_group[0]).size > 2  # a few values can fall evenly by chance
-    return is_telling and np.array_equal(by_group[1:], by_group[:-1], equal_nan=True)

@@ -12,8 +12,9 @@ import xarray as xr
 from scipy import special
 
 from numpyro_gess.stats import candidates, frames, naming
-from numpyro_gess.stats.columns import in_columns, no_weights, refuse_long
+from numpyro_gess.stats.columns import in_columns, no_weights
 from numpyro_gess.stats.held import Held, by_name, named_columns
+from numpyro_gess.stats.long_tables import refuse_long
 
 _DYNESTYX_SUFFIX = "_filtered_log_weights"
 _INNER_HOLDERS = ("wgts", "sampler_state", "results")  # of particles, BlackJAX and dynesty
@@ -34,7 +35,12 @@ def held_in(data: Any, var_name: str | None, log: bool | None, sites: Collection
     if not (is_sequence or hasattr(data, "__array__") or type(data) in (range, int, float)):
         return _in_object(data, var_name, log)
     if (columns := named_columns(data)) is not None:
-        return _in_mapping(columns, var_name, log, sites)
+        try:
+            return _in_mapping(columns, var_name, log, sites)
+        except naming.NoWeightsError as error:
+            if np.asarray(data).dtype.names:
+                raise
+            return Held(data, log, unless_matrix=str(error))
     if var_name is not None:
         raise ValueError(f"var_name={var_name!r} needs data with names, got {type(data).__name__}")
     return _in_sequence(data, log) if is_sequence and 2 <= len(data) <= 4 else Held(data, log)

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from numpyro_gess.stats import candidates, naming
-from numpyro_gess.stats.columns import in_columns, no_weights, refuse_long
+from numpyro_gess.stats.columns import in_columns, no_weights
 from numpyro_gess.stats.held import Held, is_place
+from numpyro_gess.stats.long_tables import refuse_long
 
 _NESTED_RECORDS = ("logL_birth", "nlive", "insertion")  # anesthetic's bookkeeping, which is no variable
 
@@ -34,7 +35,8 @@ def in_pandas(data: pd.Series | pd.DataFrame, var_name: str | None, log: bool | 
     if held is None:
         is_named = any(not str(name).isdigit() for name in columns)
         return Held(data, log, unless_matrix=no_weights(list(columns)) if is_named else None)
-    refuse_long(held.weights, levels | columns)
+    labels = {name or f"level {i}": data.index.get_level_values(i) for i, name in enumerate(data.index.names)}
+    refuse_long(held.weights, labels | columns)
     if (names := _names(data)).has_duplicates:
         raise ValueError(f"the columns {list(names[names.duplicated()])} occur more than once")
     return held._replace(dependence="serial") if type(data).__name__ == "MCMCSamples" else held

@@ -15,6 +15,7 @@ from numpyro_gess.stats import arviz_compat, candidates, naming
 from numpyro_gess.stats.foreign import held_in
 from numpyro_gess.stats.groups import ROOT, SCHEMA, is_result, result_groups
 from numpyro_gess.stats.held import Held
+from numpyro_gess.stats.long_tables import refuse_long
 from numpyro_gess.stats.upgrade import upgraded
 
 SampleDims = str | Sequence[Hashable] | None
@@ -136,6 +137,8 @@ def in_groups(
         variable = var_name or _weights_in(dataset, name, sites, logs_only=name == "posterior" and not group)
         if variable in dataset.data_vars:
             is_ours = variable == dataset.attrs.get("log_weights_name")
+            if not is_ours and dataset[variable].ndim == 1:
+                refuse_long(dataset[variable], dataset.data_vars)
             if not (is_ours or var_name):
                 _warn_of_rivals({home: groups[home] for home in present}, name, variable, log, sites)
             return Source(

@@ -112,7 +112,8 @@ def test_named_columns_are_no_matrix_without_a_word():
     frame = pd.DataFrame({"first": LOG_W, "second": Y})
     with pytest.warns(UserWarning, match="'first', 'second'.*matrix"):
         assert ng.gess(frame).shape == (600,)
-    assert ng.gess(frame, axis=0)[0] == pytest.approx(KISH)
+    for matrix in (frame, TABLES[-1](dict(frame))):
+        assert ng.gess(matrix, axis=0)[0] == pytest.approx(KISH)
     for form in TABLES:
         with pytest.raises(ValueError, match="no weights among the columns 'first', 'second'"):
             ng.diagnose(form(dict(frame)))
@@ -150,6 +151,9 @@ def test_long_tables(read):
         long.set_axis(["lw", "site", "level"], axis=1).sample(frac=1, random_state=0),
         long.astype({"variable": "category"}).set_index("variable"),
         long.to_dict("list"),
+        long.to_xarray(),
+        long.drop(columns="variable").assign(draw=np.tile(np.arange(600), 2)),
+        wide.set_index("lw").stack(),
     ):
         with pytest.raises(ValueError, match="long table"):
             read(data)
