@@ -12,9 +12,10 @@ import numpy as np
 
 from numpyro_gess._common import Array, warn
 from numpyro_gess.draws.counters import Stream
-from numpyro_gess.infer.model import unseen
+from numpyro_gess.infer.model import subclasses, unseen
 from numpyro_gess.infer.model.given_draws import AtDraws
 from numpyro_gess.infer.model.pointwise import Replicator, Scorer
+from numpyro_gess.infer.model.reader import UndrawableError
 from numpyro_gess.infer.model.site_record import Program, Scope
 from numpyro_gess.infer.model.survey import Survey
 from numpyro_gess.infer.model.traced import any_index, trace
@@ -54,7 +55,7 @@ def evaluate(result: Result, model: Callable[[], Any], chosen: np.ndarray, key: 
 
     groups: dict[str, dict[str, np.ndarray]] = {}
     if not lost:
-        groups["posterior_predictive"] = _each(partial(_replicated, program, posterior_key), chosen.size, resampled)[1]
+        groups["posterior_predictive"] = _simulated(program, posterior_key, chosen.size, resampled)[1]
     if is_noisy and not is_filter:
         warn(
             "the model's density depends on missing values or hidden noise that the draws do not hold, so there is no "
@@ -74,9 +75,10 @@ def evaluate(result: Result, model: Callable[[], Any], chosen: np.ndarray, key: 
     if improper := [name for name, site in survey.latents.items() if site.is_improper]:
         warn(f"{improper} have improper priors, so there is no prior or prior_predictive group")
     else:
-        groups["prior"], groups["prior_predictive"] = _each(
-            partial(_replicated, program, prior_key), chains * count, {}
-        )
+        try:
+            groups["prior"], groups["prior_predictive"] = _simulated(program, prior_key, chains * count, {})
+        except UndrawableError as error:
+            warn(f"site {error.site!r} cannot be drawn, so there is no prior or prior_predictive group")
     for sites in (groups.get(name, {}) for name in ("posterior_predictive", "prior_predictive")):
         # ArviZ 0.x would bin whole numbers, and fail on the data's NaN.
         sites |= {
@@ -102,9 +104,20 @@ def _each(fn: Callable[[Array, Any], Any], count: int, draws: Mapping[str, np.nd
     return whole
 
 
-def _replicated(program: Program, key: Array, index: Array, draw: dict[str, Array]) -> tuple[Any, Any]:
-    reader = Replicator(program, Scope(Stream(key, index), draw))
-    return reader.run().values, reader.kept("replica")
+def _simulated(program: Program, key: Array, count: int, draws: Mapping[str, np.ndarray]) -> tuple[Any, Any]:
+    """All sites and new observations, given the ``draws``. They have no weights, so none may need any."""
+
+    def replicate(index: Array, draw: dict[str, Array]) -> tuple[Any, ...]:
+        reader = Replicator(program, Scope(Stream(key, index), draw))
+        record = reader.run()
+        return record.values, reader.kept("replica"), record.log_ratio
+
+    values, replicas, log_ratios = _each(replicate, count, draws)
+    wrong = [name for name, x in log_ratios.items() if name not in draws and subclasses.needs_weights(x).any()]
+    if wrong:
+        groups = "posterior_predictive" if draws else "prior or prior_predictive"
+        warn(f"the sample method of {wrong} does not draw from its log_prob, so there is no {groups} group")
+    return ({}, {}) if wrong else (values, replicas)
 
 
 def _scores(program: Program, index: Array, draw: dict[str, Array]) -> dict[str, dict[str, Array]]:

@@ -88,7 +88,7 @@ def scan(reader: Reader, loop: Loop) -> tuple[Any, Any]:
         else:
             site = site._replace(steps=length, is_reversed=loop.reverse)
         reader.latents[name] = site._replace(dimension=length * site.dimension)
-    sums = ("log_prior", "log_likelihood", "log_jacobian", "num_gaps", "rounding")
+    sums = ("log_prior", "log_likelihood", "log_jacobian", "num_gaps", "rounding", "log_ratio")
     outer.record.absorb(
         steps._replace(
             values={name: x if name in reader.latents else in_order(x) for name, x in steps.values.items()},
@@ -123,11 +123,12 @@ def cond(reader: Reader, pred: Array, branches: list[Callable[[], Any]]) -> Any:
 def _completed(mine: Traced, other: Traced) -> tuple[Any, Record]:
     """A branch's output and record, with the sites that only the other branch observes given no weight."""
     (output, record), theirs = mine(), other.shapes[1]
-    for field in ("log_likelihood", "rounding"):
+    for field in ("log_likelihood", "rounding", "log_ratio"):
         getattr(record, field).update(
             {k: jnp.zeros(()) for k in getattr(theirs, field) if k not in getattr(record, field)}
         )
     record.angles.update(theirs.angles)
+    record.inside.update({name: jnp.asarray(True) for name in theirs.inside.keys() - record.inside.keys()})
     for name in theirs.gaps.keys() & record.observed.keys() - record.gaps.keys():
         record.gaps[name], record.num_gaps[name] = jnp.asarray(False), jnp.zeros((), int)
     if one_sided := theirs.observed.keys() - record.observed.keys():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from inspect import getattr_static
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from numpyro.distributions import constraints
 
 from numpyro_gess._common import Array
 
+SAMPLE_METHODS = ("sample", "sample_with_intermediates")
 _WRAPPERS = (dist.MaskedDistribution, dist.ExpandedDistribution, dist.Independent)
 
 
@@ -52,15 +54,29 @@ def describe(fn: dist.Distribution, sample_shape: tuple[int, ...]) -> Latent:
 
 
 def _categories(fn: dist.Distribution, support: Any) -> range:
-    bounds = getattr(support, "lower_bound", 0), getattr(support, "upper_bound", 1)
-    if not fn.has_enumerate_support or fn.event_dim or any(isinstance(x, jax.core.Tracer) for x in bounds):
+    if not fn.has_enumerate_support or fn.event_dim:
+        return range(0)
+    if not hasattr(support, "upper_bound"):  # NumPyro sums from 0
+        try:
+            return range(len(innermost(fn).enumerate_support(False)))
+        except (NotImplementedError, AttributeError, TypeError):  # its wrapper of TFP's cannot always tell
+            return range(0)
+    bounds = getattr(support, "lower_bound", 0), support.upper_bound
+    if any(isinstance(x, jax.core.Tracer) for x in bounds):
         return range(0)
     return range(0) if any(map(np.ptp, bounds)) else range(int(np.min(bounds[0])), int(np.max(bounds[1])) + 1)
 
 
 def of_entries(fn: dist.Distribution) -> Any:
     """The constraint on each entry, or on each group of entries that it ties together."""
-    support: Any = innermost(fn).support or constraints.real
+    base = innermost(fn)
+    support: Any = base.support
+    if support is None and is_tfp(base):  # how NumPyro marks a discrete one
+        return constraints.integer_greater_than(-np.inf)
+    if support is None or constraints.is_dependent(support):
+        return constraints.real
+    if is_tfp(base) and type(getattr(support, "bijector", None)).__name__ == "SoftmaxCentered":
+        return constraints.simplex
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     return support
@@ -68,9 +84,67 @@ def of_entries(fn: dist.Distribution) -> Any:
 
 def innermost(fn: dist.Distribution) -> dist.Distribution:
     """``fn`` without the wrappers that only mask, broadcast or regroup it."""
-    while isinstance(fn, _WRAPPERS):
+    while _is_wrapper(fn):
         fn = fn.base_dist
     return fn
+
+
+def _is_wrapper(fn: dist.Distribution) -> bool:
+    """A subclass that draws, scores or bounds in a way of its own is a distribution in its own right."""
+    return any(inherits(fn, wrapper, "log_prob", "support", *SAMPLE_METHODS) for wrapper in _WRAPPERS)
+
+
+def inherits(fn: dist.Distribution, family: type, *names: str) -> bool:
+    """Whether ``fn`` is of ``family`` and has kept these of its attributes."""
+    return isinstance(fn, family) and all(getattr_static(fn, name) is getattr_static(family, name) for name in names)
+
+
+def family_of(fn: dist.Distribution) -> type:
+    """The class that says how ``fn`` is drawn: the nearest that is NumPyro's or has a sample method of its own."""
+    return next(cls for cls in type(fn).__mro__ if is_numpyros(cls) or vars(cls).keys() & SAMPLE_METHODS)
+
+
+def is_numpyros(cls: type) -> bool:
+    return cls.__module__.startswith("numpyro.distributions.")
+
+
+def is_tfp(fn: dist.Distribution) -> bool:
+    """Whether it is NumPyro's wrapper of a TensorFlow Probability distribution."""
+    return "tfp_dist" in vars(fn)
+
+
+def parts_of(fn: dist.Distribution) -> dict[str, Any]:
+    """The attributes that hold a distribution, or a list of them."""
+    return {
+        name: x for name, x in vars(fn).items() if is_part(x) or (type(x) in (list, tuple) and any(map(is_part, x)))
+    }
+
+
+def is_part(x: Any) -> bool:
+    return isinstance(x, dist.Distribution)
+
+
+def is_numeric(x: Any) -> bool:
+    return isinstance(x, jax.Array | np.ndarray | np.number | int | float)
+
+
+def numbers_in(fn: dist.Distribution) -> list[Any]:
+    """All its parameters. A class of the user's need not declare them as the leaves of a pytree."""
+    own = fn if is_numpyros(type(fn)) else vars(fn)
+    leaves = jax.tree.leaves(own, lambda x: is_part(x) and x is not fn)
+    return [x for leaf in leaves for x in (numbers_in(leaf) if is_part(leaf) else [leaf]) if is_numeric(x)]
+
+
+def copied(fn: dist.Distribution, cls: type | None = None, /, **changes: Any) -> Any:
+    """A shallow copy, perhaps of another class. ``copy.copy`` never returns from a ``__getattr__`` like TFP's."""
+    twin: Any = object.__new__(cls or type(fn))
+    vars(twin).update(vars(fn), **changes)
+    return twin
+
+
+def expanded(fn: dist.Distribution, batch_shape: tuple[int, ...]) -> dist.Distribution:
+    """As ``fn.expand``, which would turn a subclass of ``Independent`` into a plain one."""
+    return fn if fn.batch_shape == batch_shape else dist.ExpandedDistribution(fn, batch_shape)
 
 
 def mask_of(fn: dist.MaskedDistribution) -> Array | bool:
@@ -79,9 +153,8 @@ def mask_of(fn: dist.MaskedDistribution) -> Array | bool:
 
 def _is_flat(fn: dist.Distribution) -> bool:
     """``.mask(False)`` is NumPyro's idiom for a flat prior."""
-    if isinstance(fn, dist.MaskedDistribution) and mask_of(fn) is False:
-        return True
-    return isinstance(fn, _WRAPPERS) and _is_flat(fn.base_dist)
+    is_masked_out = isinstance(fn, dist.MaskedDistribution) and mask_of(fn) is False
+    return _is_wrapper(fn) and (is_masked_out or _is_flat(fn.base_dist))
 
 
 def log_prob(fn: dist.Distribution, value: Array, intermediates: Any = None) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import itertools
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +17,7 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from numpyro_gess._common import Array
-from numpyro_gess.infer.model import distributions, missing
+from numpyro_gess.infer.model import distributions, missing, subclasses
 from numpyro_gess.infer.model.distributions import Latent
 from numpyro_gess.infer.model.reader import Reader
 from numpyro_gess.infer.model.site_record import Program, Record, total
@@ -153,11 +154,14 @@ class _Rescoring(Messenger):
         if is_discrete:  # NumPyro counts from 0, whatever the support
             msg["value"] += self._enumeration.discrete[name].categories.start
         if is_other or is_discrete:
-            is_left_out = is_other and (
-                self._counts == "all but the others" or self._enumeration.others[name].is_improper
-            )
-            msg["scale"] = None if self._counts == "prior" else msg["scale"]
-            score = distributions.innermost(fn).log_prob if not fn.event_dim else fn.log_prob
+            is_left_out = is_other and self._counts == "all but the others"
+            keeps_masks = fn.event_dim or (is_other and self._enumeration.others[name].is_improper)
+            scored = fn if keeps_masks else distributions.innermost(fn)
+            if self._counts == "prior":  # what the other latents are drawn from
+                msg["scale"] = None
+                with suppress(NotImplementedError):
+                    scored = subclasses.as_drawn(scored)
+            score = scored.log_prob
         else:
             is_fixed = not msg["is_observed"] and "_scan_current_index" not in msg["infer"]
             is_left_out = is_fixed or self._counts == "prior"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -14,8 +15,16 @@ import pandas as pd
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
-from numpyro_gess.infer.model import validity, variates
-from numpyro_gess.infer.model.distributions import innermost, mask_of
+from numpyro_gess.infer.model import subclasses, validity, variates
+from numpyro_gess.infer.model.distributions import (
+    expanded,
+    inherits,
+    innermost,
+    is_numpyros,
+    mask_of,
+    of_entries,
+    parts_of,
+)
 
 _GAUSSIANS = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
 _CATEGORICALS = (dist.CategoricalProbs, dist.CategoricalLogits)
@@ -54,7 +63,7 @@ def gaps_in(value: Any, past_the_end: Array | None) -> Array | None:
 def in_type_of(fn: dist.Distribution, value: Any, was_integer: bool) -> Any:
     """Integers again, for data that had to be floats to hold NaN, or that ``fn`` will use as an index."""
     base = innermost(fn)
-    wants_integers = isinstance(base, _CATEGORICALS) or (was_integer and base.support.is_discrete)
+    wants_integers = isinstance(base, _CATEGORICALS) or (was_integer and of_entries(fn).is_discrete)
     if not wants_integers or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
         return value
     return jnp.where(value % 1 == 0, value, -1).astype(int)  # a fraction must stay outside the support
@@ -71,17 +80,17 @@ def unless_computed(terms: Mapping[str, Array], num_gaps: Mapping[str, Array], f
 
 def log_prob_of_present(fn: dist.Distribution, value: Array, gaps: Array) -> Array:
     """``fn.log_prob(value)`` with the ``gaps`` integrated out; NaN where that has no formula."""
-    if isinstance(fn, dist.MaskedDistribution):
+    if inherits(fn, dist.MaskedDistribution, "log_prob"):
         mask = jnp.asarray(mask_of(fn))
         # As in NumPyro, what is masked out may hold anything.
         ignored = gaps | ~mask.reshape(*mask.shape, *[1] * fn.event_dim)
         return jnp.where(mask, log_prob_of_present(fn.base_dist, value, ignored), 0)
-    if isinstance(fn, dist.ExpandedDistribution):
+    if inherits(fn, dist.ExpandedDistribution, "log_prob"):
         return log_prob_of_present(fn.base_dist, value, gaps) + jnp.zeros(fn.batch_shape)
-    if isinstance(fn, dist.Independent):
+    if inherits(fn, dist.Independent, "log_prob"):
         axes = tuple(range(-fn.reinterpreted_batch_ndims, 0))
         return log_prob_of_present(fn.base_dist, value, gaps).sum(axes)
-    if isinstance(fn, _GAUSSIANS):
+    if _is_gaussian(fn):
 
         def marginal() -> Array:
             residual = jnp.where(gaps, 0, value - fn.loc)
@@ -89,32 +98,62 @@ def log_prob_of_present(fn: dist.Distribution, value: Array, gaps: Array) -> Arr
 
         whole = fn.log_prob(jnp.where(gaps, 0, value))
         return jax.lax.cond(gaps.any(), marginal, lambda: whole)  # spares a factorisation
-    events = tuple(range(-fn.event_dim, 0))
     log_prob = fn.log_prob(jnp.where(gaps, _placeholder(fn, value), value))
+    events = event_axes(fn, gaps, log_prob)
     return jnp.where(gaps.all(events), 0, jnp.where(gaps.any(events), jnp.nan, log_prob))
+
+
+def event_axes(fn: dist.Distribution, value: Any, log_prob: Array) -> tuple[int, ...] | None:
+    """The axes of ``value`` that one term of ``log_prob`` covers: all, if ``fn`` has not declared its events."""
+    batch_shape = jnp.shape(value)[: max(jnp.ndim(value) - fn.event_dim, 0)]
+    sizes = itertools.zip_longest(batch_shape[::-1], jnp.shape(log_prob)[::-1], fillvalue=1)
+    has_a_term_each = all(size in (1, terms) for size, terms in sizes)
+    is_as_declared = has_a_term_each and jnp.ndim(log_prob) <= max(len(batch_shape), len(fn.batch_shape))
+    return tuple(range(-min(fn.event_dim, jnp.ndim(value)), 0)) if is_as_declared else None
+
+
+def new_value(fn: dist.Distribution, shape: tuple[int, ...], stream: Stream) -> tuple[Array | None, Array | None]:
+    """A draw of an observation with data of ``shape``, and its log-weight if it may need one.
+
+    A likelihood needs only a density, so there may be no draw.
+    """
+    try:
+        shape, target = jnp.broadcast_shapes(fn.shape(), shape), subclasses.uncensored(fn)
+        drawn = subclasses.as_drawn(target)
+        value, _ = variates.draw(expanded(drawn, shape[: len(shape) - drawn.event_dim]), (), stream)
+    except Exception:  # a sample method that NUTS never calls can fail in any way
+        return None, None
+    return value, None if drawn is target else subclasses.log_ratio(target, drawn, value)
 
 
 def filled(fn: dist.Distribution, value: Array, gaps: Array, stream: Stream | None) -> Array:
     """``value`` with its gaps drawn given the rest, for models that read it. Unused, it is compiled away.
 
-    A gap whose distribution has invalid parameters stays NaN.
+    A gap stays NaN if its distribution has invalid parameters, or if no draw follows its density.
     """
-    shape, base = jnp.shape(value), innermost(fn)
-    if stream is None or jnp.broadcast_shapes(fn.shape(), shape) != shape:
-        return jnp.where(gaps, _placeholder(fn, value), value) if stream is None else value
-    extra, batch_shape = len(shape) - len(fn.shape()), shape[: len(shape) - fn.event_dim]
-    try:
-        draw, _ = variates.draw(fn.expand(batch_shape[extra:]), batch_shape[:extra], stream)
-    except NotImplementedError:
+    base = innermost(fn)
+    if math.prod(fn.shape()) > jnp.size(value) or len(fn.shape()) > jnp.ndim(value):  # several draws for one entry
         return value
-    if isinstance(base, _GAUSSIANS):
+    if stream is None and is_numpyros(type(base)) and not parts_of(base):  # spares tracing a draw
+        return jnp.where(gaps, _placeholder(fn, value), value)
+    draw, log_ratio = new_value(fn, jnp.shape(value), stream or Stream(jax.random.key(0), jnp.int32(0)))
+    if draw is None or draw.shape != jnp.shape(value):
+        return jnp.where(gaps, np.nan, value)
+    if stream is None:
+        draw = _placeholder(fn, value)
+    elif _is_gaussian(base):
         surprise = jnp.where(gaps, 0, value - draw)[..., None]
         weights = _present_part(base, gaps).precision_matrix @ surprise
         draw = draw + (base.covariance_matrix @ weights)[..., 0]
-    if jnp.issubdtype(jnp.result_type(value), jnp.floating):
+    if stream is not None and jnp.issubdtype(jnp.result_type(value), jnp.floating):
         is_valid = jnp.asarray(validity.valid_entries(base))
         draw = jnp.where(is_valid.reshape(*is_valid.shape, *[1] * base.event_dim), draw, np.nan)
-    return jnp.where(gaps, draw, value).astype(jnp.result_type(value))
+    value = jnp.where(gaps, draw, value).astype(jnp.result_type(value))
+    return value if log_ratio is None else jnp.where(gaps & subclasses.needs_weights(log_ratio), np.nan, value)
+
+
+def _is_gaussian(fn: dist.Distribution) -> bool:
+    return any(inherits(fn, family, "log_prob") for family in _GAUSSIANS)
 
 
 def _present_part(fn: dist.Distribution, gaps: Array) -> dist.MultivariateNormal:
@@ -129,6 +168,6 @@ def _placeholder(fn: dist.Distribution, value: Array) -> Array:
     """Any point of the support: a NaN that is masked afterwards would still spoil gradients."""
     try:
         point = innermost(fn).support.feasible_like(jnp.asarray(value))
-    except (NotImplementedError, ValueError):  # no such point is known, or the bounds have more axes than the data
-        point = jnp.zeros_like(value)
+    except (AttributeError, NotImplementedError, ValueError):  # none is known, or the bounds outgrow the data
+        point = jnp.full(jnp.shape(value), 0 if of_entries(fn).is_discrete else 0.5)
     return jnp.asarray(point).astype(jnp.result_type(value))

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpyro
 from numpyro.primitives import Messenger
 
-from numpyro_gess._common import Array
 from numpyro_gess.infer.model.missing import as_data
 from numpyro_gess.infer.model.site_record import Time
 
@@ -28,8 +27,8 @@ class StepBoundary(Messenger):
             msg["scale"] = None
 
 
-def cut_to_step(msg: dict[str, Any], time: Time) -> Array | None:
-    """Index any value, mask or scale that has a time axis. Returns whether a short series has run out."""
+def cut_to_step(msg: dict[str, Any], time: Time) -> int | None:
+    """Index any value, mask or scale that has a time axis. Returns the length of a value that ends before the scan."""
     if _AS_WRITTEN not in msg:
         return None
     value, fn, inner_scale, mask = msg[_AS_WRITTEN]
@@ -48,8 +47,10 @@ def cut_to_step(msg: dict[str, Any], time: Time) -> Array | None:
                 f"site {msg['name']!r} is in a scan inside a scan, where a handler cannot give it a {what} of shape "
                 f"{shape}; pass that through the scans' xs"
             )
-        if len(shape) > site_ndim + 1 or not (0 < shape[0] <= length if may_end_early else shape[0] in (1, length)):
+        if len(shape) > site_ndim + 1 or not (shape[0] <= length if may_end_early else shape[0] in (1, length)):
             raise ValueError(f"site {msg['name']!r} is in a scan of length {length}, but its {what} has shape {shape}")
+        if not shape[0]:
+            return jnp.zeros(shape[1:], jnp.result_type(series))
         return jnp.asarray(series)[jnp.minimum(time.iteration if may_end_early else time.position, shape[0] - 1)]
 
     site_ndim = max(len(fn.shape(msg["kwargs"]["sample_shape"])), 0 if value is None else jnp.ndim(value))
@@ -64,4 +65,8 @@ def cut_to_step(msg: dict[str, Any], time: Time) -> Array | None:
         return None
     series = as_data(msg["value"], msg["name"])
     msg["value"] = at_step(series, site_ndim, "value", may_end_early=True)
-    return time.iteration >= len(series) if jnp.ndim(series) > site_ndim and len(series) < length else None
+    if jnp.ndim(series) <= site_ndim or len(series) == length:
+        return None
+    if jnp.issubdtype(jnp.result_type(series), jnp.floating):
+        msg["value"] = jnp.where(time.iteration < len(series), msg["value"], jnp.nan)
+    return len(series)

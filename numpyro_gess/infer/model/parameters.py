@@ -24,6 +24,7 @@ from numpyro_gess.infer.model.unconstrained import FreeReader
 
 class Parameters:
     """``draw(key, index)`` gives a vector from the prior; an improper one is drawn on many scales instead.
+    It holds NaN for a draw outside the support, which has no weight.
 
     ``at(position)`` gives the latents by name, and the log-density of the vector under the prior. ``owners`` names each
     coordinate's site, ``bounds`` has that site's, and ``is_angle`` says if they meet on a circle.
@@ -67,7 +68,7 @@ class Parameters:
             raise ValueError(f"{reader.hidden_noise[0]} is random but no parameter; make it a latent site")
         self.sites = {name: reader.latents[name] for name in record.unconstrained}
         self._angles = set(record.angles)
-        return record.unconstrained
+        return {name: jnp.where(record.inside.get(name, True), x, np.nan) for name, x in record.unconstrained.items()}
 
     def _scored(self, position: Array, key: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         reader = _UpToScan(

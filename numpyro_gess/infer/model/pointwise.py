@@ -11,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from numpyro_gess._common import Array
-from numpyro_gess.infer.model import distributions, missing, variates
+from numpyro_gess.infer.model import distributions, missing
 from numpyro_gess.infer.model.reader import Reader
 from numpyro_gess.infer.model.site_record import Program, Scope
 
@@ -59,7 +59,8 @@ class Scorer(_Keeping):
             self.keep("data", name, jnp.broadcast_to(value, _whole_shape(fn, value)))
             value = missing.in_type_of(fn, value, self.has_masked_integers)
         terms = fn.log_prob(value) if gaps is None else missing.log_prob_of_present(fn, value, gaps)
-        is_present = _is_present(fn, jnp.zeros(jnp.shape(value), bool) if gaps is None else gaps)
+        gaps = jnp.zeros(jnp.shape(value), bool) if gaps is None else gaps
+        is_present = ~gaps.all() if missing.event_axes(fn, gaps, terms) is None else _is_present(fn, gaps)
         if scale is not None:
             terms, is_present = terms * scale, is_present & (scale != 0)
         self.keep("log_likelihood", name, terms)
@@ -86,14 +87,10 @@ class Replicator(_Keeping):
     """Keeps a ``replica`` of each observation, which the model then reads in its place, as under ``Predictive``."""
 
     def observation(self, name: str, fn: dist.Distribution, given: Any, scale: Any, past_the_end: Array | None) -> Any:
-        assert self.scope.stream is not None
         value = missing.as_data(given, name)
         if _is_factor(fn):
             return value
-        shape = _whole_shape(fn, value)
-        try:
-            replica, _ = variates.draw(fn.expand(shape[: len(shape) - fn.event_dim]), (), self.scope.stream)
-        except NotImplementedError:
+        if (replica := self.replica(name, fn, value)) is None:
             return super().observation(name, fn, given, scale, past_the_end)
         self.keep("replica", name, replica)
         # A scan's carry must keep its type, and counts may have been floats to hold their gaps.
@@ -105,7 +102,10 @@ def _is_factor(fn: dist.Distribution) -> bool:
 
 
 def _whole_shape(fn: dist.Distribution, value: Any) -> tuple[int, ...]:
-    return jnp.broadcast_shapes(fn.shape(), jnp.shape(value))
+    try:
+        return jnp.broadcast_shapes(fn.shape(), jnp.shape(value))
+    except ValueError:  # a likelihood of the user's may read data of any shape
+        return jnp.shape(value)
 
 
 def _is_present(fn: dist.Distribution, gaps: Array) -> Array:

@@ -16,7 +16,16 @@ from numpyro.ops.pytree import PytreeTrace
 from numpyro.primitives import Messenger
 
 from numpyro_gess._common import Array, current_trace, warn
-from numpyro_gess.infer.model import control_flow, distributions, missing, rounding, supports, validity, variates
+from numpyro_gess.infer.model import (
+    control_flow,
+    distributions,
+    missing,
+    rounding,
+    subclasses,
+    supports,
+    validity,
+    variates,
+)
 from numpyro_gess.infer.model.control_flow import Loop
 from numpyro_gess.infer.model.distributions import Latent
 from numpyro_gess.infer.model.outer_handlers import StepBoundary, cut_to_step
@@ -40,7 +49,8 @@ class Reader(Messenger):
     discrete latent that is not given takes a placeholder, for the caller to sum it out.
 
     Afterwards ``latents`` describes the latent sites, ``hidden_noise`` names what drew random numbers without being
-    a site, and ``unplated`` the sites with a batch dimension that no plate declares.
+    a site, and ``unplated`` the sites with a batch dimension that no plate declares. ``short_series`` has the lengths
+    of the conditioned series that end before their scan does.
     """
 
     latent_gaps: Collection[str] = ()
@@ -53,6 +63,7 @@ class Reader(Messenger):
         self.hidden_noise: list[str] = []
         self.unset_params: list[str] = []
         self.unplated: list[str] = []
+        self.short_series: set[int] = set()
         self.depth = self.plate_depth = self.history = 0
         self.has_masked_integers = False
         self._substituted: list[str] = []
@@ -85,7 +96,10 @@ class Reader(Messenger):
     def process_message(self, msg: dict[str, Any]) -> None:
         msg["stop"] = True  # a sampler may itself be called from a NumPyro model
         self.has_masked_integers |= missing.is_masked_integers(msg.get("value"))
-        past_the_end = cut_to_step(msg, self.scope.time) if self.scope.time else None
+        past_the_end = None
+        if self.scope.time and (end := cut_to_step(msg, self.scope.time)) is not None:
+            past_the_end = self.scope.time.iteration >= end
+            self.short_series.add(end)
         if msg["type"] == "sample":
             if current_trace() != self._trace:
                 raise ValueError(_INSIDE_JAX.format(msg["name"]))
@@ -125,9 +139,9 @@ class Reader(Messenger):
 
     def _note_plates(self, msg: dict[str, Any]) -> None:
         dims, shape = {frame.dim for frame in msg["cond_indep_stack"]}, np.shape(msg["value"])
-        batch = jnp.broadcast_shapes(msg["fn"].batch_shape, shape[: max(len(shape) - msg["fn"].event_dim, 0)])
+        batches = msg["fn"].batch_shape, shape[: max(len(shape) - msg["fn"].event_dim, 0)]
         self.plate_depth = max(self.plate_depth, -min(dims, default=0))
-        if any(size > 1 and dim not in dims for dim, size in enumerate(batch, -len(batch))):
+        if any(size > 1 and dim not in dims for batch in batches for dim, size in enumerate(batch, -len(batch))):
             self.unplated.append(msg["name"])
 
     def _param(self, msg: dict[str, Any]) -> Any:
@@ -173,6 +187,8 @@ class Reader(Messenger):
     def latent(self, name: str, fn: dist.Distribution, sample_shape: tuple[int, ...], scale: Any) -> Array:
         scope, record = self.scope, self.scope.record
         site = self.latents[name] = distributions.describe(fn, sample_shape)
+        drawn = self._as_drawn(name, fn, site)
+        fn = drawn if self.program.is_guide else fn  # of a proposal, only the draws matter
         is_valid = validity.are_valid(fn)
         if name in scope.given:
             value, intermediates = self.given_value(name, fn, site), None
@@ -192,14 +208,26 @@ class Reader(Messenger):
         record.angles.update({name: None} if supports.is_angle(fn) else {})
         if self.densities or name in scope.given:
             is_flat = site.is_improper and name in scope.given
-            record.log_prior[name] = jnp.zeros(()) if is_flat else distributions.log_prob(fn, value, intermediates)
+            record.log_prior[name] = jnp.zeros(()) if is_flat else distributions.log_prob(drawn, value, intermediates)
             record.reach[name] = supports.reach(fn, site.shape)
         if scale is not None:
             record.log_likelihood[name] = jnp.sum((scale - 1) * fn.log_prob(value))
+        if drawn is not fn:
+            record.inside[name] = supports.contains(fn, value) | ~is_valid
+            record.log_ratio[name] = subclasses.log_ratio(fn, drawn, value)
+            record.log_likelihood[name] = record.log_likelihood.get(name, 0) + record.log_ratio[name]
         if isinstance(is_valid, jax.core.Tracer) or not is_valid:
             terms = record.log_prior if self.program.is_guide else record.log_likelihood
             terms[name] = jnp.where(is_valid, terms.get(name, 0.0), np.nan)
         return value
+
+    def _as_drawn(self, name: str, fn: dist.Distribution, site: Latent) -> dist.Distribution:
+        if self.program.is_guide and site.is_delta:  # its log_density is a Jacobian
+            return fn
+        try:
+            return subclasses.as_drawn(fn)
+        except NotImplementedError:  # which matters only if it has to be drawn
+            return fn
 
     def given_value(self, name: str, fn: dist.Distribution, site: Latent) -> Array:
         return self.scope.given[name]
@@ -212,10 +240,19 @@ class Reader(Messenger):
             raise ValueError(f"the draws have no value for the latent site {name!r}")
         if isinstance(distributions.innermost(fn), dist.ImproperUniform):
             raise undrawable(name, "an improper prior")
+        sample_shape = site.shape[: len(site.shape) - len(fn.shape())]
         try:
-            return variates.draw(fn, site.shape[: len(site.shape) - len(fn.shape())], self.scope.stream)
-        except NotImplementedError:
-            raise undrawable(name, "a distribution without a sample method") from None
+            return variates.draw(subclasses.as_drawn(fn), sample_shape, self.scope.stream)
+        except NotImplementedError as error:
+            what = f"a distribution without a sample method{f' that fits ({error})' if str(error) else ''}"
+            raise undrawable(name, what) from None
+
+    def replica(self, name: str, fn: dist.Distribution, data: Any) -> Array | None:
+        """A new value of an observation that is shaped like ``data``; None if its distribution cannot be drawn."""
+        assert self.scope.stream is not None
+        value, log_ratio = missing.new_value(fn, jnp.shape(data), self.scope.stream)
+        self.scope.record.log_ratio.update({} if log_ratio is None else {name: log_ratio})
+        return value
 
     def filled(self, name: str, fn: dist.Distribution, value: Array, gaps: Array) -> Array:
         return missing.filled(fn, value, gaps, self.scope.stream and self.scope.stream.aside)
@@ -252,11 +289,19 @@ def _handler_asking_for_a_key() -> tuple[Messenger | None, str | None]:
     return caller.f_locals.get("self"), caller.f_locals.get("msg", {}).get("name", "scan or cond")
 
 
-def undrawable(name: str, what: str) -> ValueError:
-    return ValueError(
+class UndrawableError(ValueError):
+    """The latent ``site`` has no prior that can be drawn."""
+
+    site: str
+
+
+def undrawable(name: str, what: str) -> UndrawableError:
+    error = UndrawableError(
         f"site {name!r} has {what}, which cannot be drawn. Start from a guide: fit guide = AutoNormal(model) by SVI, "
         "and pass the sampler guide and params=svi_result.params"
     )
+    error.site = name
+    return error
 
 
 def _refuse_subsampling(msg: dict[str, Any]) -> None:

@@ -44,6 +44,10 @@ def step_inputs(
     return rehearsal.steps
 
 
+def _broadcast_together(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
+    return all(a == b or 1 in (a, b) for a, b in zip(first[::-1], second[::-1], strict=False))
+
+
 class _Rehearsal(Reader):
     """Notes what each site is given, draws nothing, and runs one step of a scan."""
 
@@ -53,7 +57,7 @@ class _Rehearsal(Reader):
         self._unknown = unknown
 
     def latent(self, name: str, fn: dist.Distribution, sample_shape: tuple[int, ...], scale: Any) -> Array:
-        self.seen.append((fn, scale))
+        self.seen.append((distributions.numbers_in(fn), scale))
         dtype = int if distributions.of_entries(fn).is_discrete else float
         return self.placeholder(fn.shape(sample_shape), dtype)
 
@@ -62,8 +66,9 @@ class _Rehearsal(Reader):
 
     def observation(self, name: str, fn: dist.Distribution, given: Any, scale: Any, past_the_end: Array | None) -> Any:
         value, centre = missing.as_data(given, name), getattr(distributions.innermost(fn), "loc", None)
+        has_centre = distributions.is_numeric(centre) and _broadcast_together(jnp.shape(value), jnp.shape(centre))
         # A density starts by subtracting its centre, in 64 bits if neither is JAX's.
-        self.seen.append((fn, value, scale, None if centre is None else value - centre))
+        self.seen.append((distributions.numbers_in(fn), value, scale, value - centre if has_centre else None))
         return missing.in_type_of(fn, value, self.has_masked_integers)
 
     def scan(self, loop: Loop) -> tuple[Any, Any]:

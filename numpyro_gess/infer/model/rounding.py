@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 
 from numpyro_gess._common import Array
-from numpyro_gess.infer.model.distributions import innermost, of_entries
+from numpyro_gess.infer.model.distributions import innermost, is_numeric, is_numpyros, of_entries
+from numpyro_gess.infer.model.missing import event_axes
 
 _SHAPES = ("df", "concentration", "concentration0", "concentration1")
 
@@ -20,7 +21,9 @@ def squared_error(fn: dist.Distribution, value: Any, log_prob: Array) -> Array:
     magnitude = jnp.abs(jnp.asarray(value, float))
     errors = jnp.finfo(magnitude.dtype).eps / 2 * _size(innermost(fn), magnitude)
     squares = jnp.where(jnp.isfinite(errors) & ~jnp.isnan(magnitude), errors, 0) ** 2
-    squares = squares.sum(tuple(range(-min(fn.event_dim, squares.ndim), 0)))
+    if (events := event_axes(fn, squares, log_prob)) is None:
+        return jnp.where(jnp.any(log_prob != 0), squares.sum(), 0)
+    squares = squares.sum(events)
     return jnp.sum(jnp.where(log_prob != 0, squares, 0))  # neither masked nor missing
 
 
@@ -36,17 +39,18 @@ def _size(fn: dist.Distribution, magnitude: Array) -> Array:
     if of_entries(fn).is_discrete:
         total = jnp.max(jnp.asarray(getattr(fn, "total_count", 0))) / math.prod(fn.event_shape) ** 0.5
         sizes.append(_log_factorial(jnp.maximum(magnitude, total)))
-    is_numpyros = type(fn).__module__.startswith("numpyro.distributions.")  # others' attributes may have any shape
-    if is_numpyros and (fn.event_dim == 0 or isinstance(fn, dist.Dirichlet | dist.DirichletMultinomial)):
+    is_known = is_numpyros(type(fn))  # others' attributes may have any shape
+    if is_known and (fn.event_dim == 0 or isinstance(fn, dist.Dirichlet | dist.DirichletMultinomial)):
         sizes += [_log_factorial(getattr(fn, name)) for name in _SHAPES if name in fn.arg_constraints]
     if (scale := _scale(fn)) is not None:  # a mixture's narrow component at 0 does no harm to a value far away
-        sizes.append((jnp.minimum(magnitude, 2 * jnp.abs(fn.loc)) if is_numpyros else magnitude) / scale / 2)
+        scale = scale if is_known or jnp.shape(scale) == magnitude.shape else jnp.max(scale, initial=0)
+        sizes.append((jnp.minimum(magnitude, 2 * jnp.abs(fn.loc)) if is_known else magnitude) / scale / 2)
     elif isinstance(fn, dist.MixtureSameFamily):
         axis = -1 - fn.event_dim
         sizes.append(_size(innermost(fn.component_distribution), jnp.expand_dims(magnitude, axis)).max(axis))
     elif isinstance(fn, dist.MixtureGeneral):
         sizes += [_size(innermost(part), magnitude) for part in fn.component_distributions]
-    elif is_numpyros and hasattr(fn, "base_dist") and not hasattr(fn, "transforms") and fn.event_dim == 0:
+    elif is_known and hasattr(fn, "base_dist") and not hasattr(fn, "transforms") and fn.event_dim == 0:
         sizes.append(_size(innermost(fn.base_dist), magnitude))  # truncated, censored or inflated
     return functools.reduce(jnp.maximum, sizes)
 
@@ -61,7 +65,8 @@ def _scale(fn: dist.Distribution) -> Array | None:
     if isinstance(fn, dist.LowRankMultivariateNormal):
         return jnp.sqrt(fn.cov_diag)
     is_plain = fn.event_dim == 0 and not hasattr(fn, "transforms")
-    return fn.scale if is_plain and {"loc", "scale"} <= fn.arg_constraints.keys() else None
+    scale = getattr(fn, "scale", None) if is_plain and {"loc", "scale"} <= fn.arg_constraints.keys() else None
+    return jnp.asarray(scale) if is_numeric(scale) else None
 
 
 def at_heaviest(squared_errors: Array, log_weights: Array) -> Array:

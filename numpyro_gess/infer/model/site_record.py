@@ -31,7 +31,8 @@ class Record(NamedTuple):
     that extends. ``gaps`` marks an observation's missing entries, and ``num_gaps`` counts them.
     ``rounding`` is the square of the error that rounding may put into its density. ``is_point`` says of a proposed
     latent that it has no noise here, so that the proposal was not used.
-    The keys of ``angles`` are the sites on the circle.
+    ``log_ratio`` is the part of ``log_likelihood`` that makes up for a latent whose draws do not follow its density;
+    its ``log_prior`` is then the density of the draws. The keys of ``angles`` are the sites on the circle.
     """
 
     values: dict[str, Array]
@@ -47,6 +48,7 @@ class Record(NamedTuple):
     log_jacobian: dict[str, Array]
     is_point: dict[str, Array]
     angles: dict[str, Any]
+    log_ratio: dict[str, Array]
 
     @classmethod
     def empty(cls) -> Record:

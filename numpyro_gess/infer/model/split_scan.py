@@ -34,12 +34,17 @@ class Stepped(NamedTuple):
 
 @dataclass(frozen=True)
 class Step:
-    """The step as a pure function, and what tracing it told of the model."""
+    """The step as a pure function, and what tracing it told of the model.
+
+    ``short_series`` are as in a reader. ``undrawn`` names the observations that it was to simulate, but cannot.
+    """
 
     traced: Traced
     length: int
     static_latents: dict[str, Latent]
     latents: dict[str, Latent]
+    short_series: set[int]
+    undrawn: set[str]
 
 
 @dataclass(frozen=True)
@@ -268,8 +273,9 @@ class _ThroughScan(_OneScanReader):
         for sites in (static_latents, before.log_prior, before.reach, before.inside):
             for name in self.prefix.shared:
                 sites.pop(name, None)
+        self._undrawn: set[str] = set()
         carry, traced = self._trace_step(loop)
-        self.step = Step(traced, loop.length, static_latents, self.latents)
+        self.step = Step(traced, loop.length, static_latents, self.latents, self.short_series, self._undrawn)
         self.at_scan = _AtScan(before, carry, loop.xs, traced.constants)
         self.scope, self.latents = Scope(self.scope.stream), {}
         return carry, jax.tree.map(lambda y: jnp.zeros((loop.length, *y.shape), y.dtype), traced.shapes.output)
@@ -277,9 +283,12 @@ class _ThroughScan(_OneScanReader):
     def observation(self, name: str, fn: dist.Distribution, given: Any, scale: Any, past_the_end: Array | None) -> Any:
         if not (self.scope.time and self.prefix.draws_observations) or isinstance(innermost(fn), dist.Unit):
             return super().observation(name, fn, given, scale, past_the_end)
-        data = as_data(given, name)
-        shape = jnp.broadcast_shapes(fn.shape(), jnp.shape(data))
-        value = self.latent(name, fn.expand(shape[: len(shape) - fn.event_dim]), (), None)
+        data, record = as_data(given, name), self.scope.record
+        if (value := self.replica(name, fn, data)) is None:
+            self._undrawn.add(name)
+            return jnp.full(jnp.shape(data), jnp.nan)
+        self._store(record.values, name, value)
+        record.observed[name] = jnp.asarray(data)
         return in_type_of(fn, value.astype(jnp.result_type(value, data)), self.has_masked_integers)
 
     def _trace_step(self, loop: Loop) -> tuple[Any, Traced]:

@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
 
 from numpyro_gess._common import Array
-from numpyro_gess.infer.model.distributions import innermost, of_entries
+from numpyro_gess.infer.model.distributions import inherits, innermost, is_numeric, is_tfp, of_entries
 
 _MONOTONE = (
     transforms.AffineTransform,
@@ -26,8 +26,12 @@ _ROUNDING = 1e-5
 
 def contains(fn: dist.Distribution, value: Array) -> Array:
     """False only for a number outside the support; NaN is left to show as a NaN weight."""
-    support = innermost(fn).support
-    return jnp.asarray(True) if support is None else jnp.all(support(value)) | jnp.any(jnp.isnan(value))
+    base = innermost(fn)
+    if base.support is None or constraints.is_dependent(base.support):
+        return jnp.asarray(True)
+    # NumPyro only guesses at the support of a TFP distribution, but knows the map onto it.
+    is_inside = ~jnp.isnan(dist.biject_to(base.support).inv(value)) if is_tfp(base) else base.support(value)
+    return jnp.all(is_inside) | jnp.any(jnp.isnan(value))
 
 
 def has_no_spread(fn: dist.Distribution) -> Array:
@@ -35,7 +39,8 @@ def has_no_spread(fn: dist.Distribution) -> Array:
     base = innermost(fn)
     if isinstance(base, dist.MultivariateNormal):
         return jnp.any(jnp.diagonal(base.scale_tril, axis1=-2, axis2=-1) == 0)
-    return jnp.any(jnp.asarray(base.scale if "scale" in base.arg_constraints else 1) == 0)
+    scale = getattr(base, "scale", 1) if "scale" in base.arg_constraints else 1
+    return jnp.any(jnp.asarray(scale if is_numeric(scale) else 1) == 0)
 
 
 def is_angle(fn: dist.Distribution) -> bool:
@@ -48,18 +53,18 @@ def reach(fn: dist.Distribution, shape: tuple[int, ...]) -> Array:
     """
     base = innermost(fn)
     categories: Array | float = np.inf
-    if isinstance(base, dist.CategoricalProbs):
+    if inherits(base, dist.CategoricalProbs, "log_prob"):
         categories = jnp.sum(base.probs > 0, -1)
-    elif isinstance(base, dist.CategoricalLogits):
+    elif inherits(base, dist.CategoricalLogits, "log_prob"):
         categories = jnp.sum(base.logits > -np.inf, -1)
-    elif isinstance(base, dist.BernoulliProbs):
+    elif inherits(base, dist.BernoulliProbs, "log_prob"):
         categories = 1 + ((base.probs > 0) & (base.probs < 1))
     return _stacked(shape, *_bounds(base), categories, _joint_constraint(base))
 
 
 def declared_reach(fn: dist.Distribution, shape: tuple[int, ...]) -> Array:
     """The reach of whatever is mapped onto ``fn.support``."""
-    return _stacked(shape, *_declared_bounds(of_entries(fn)), np.inf, _joint_constraint(fn))
+    return _stacked(shape, *declared_bounds(of_entries(fn)), np.inf, _joint_constraint(fn))
 
 
 def _joint_constraint(fn: dist.Distribution) -> int:
@@ -79,14 +84,18 @@ def _bounds(fn: dist.Distribution) -> tuple[Any, Any]:
         for transform in fn.transforms:
             ends = _image(transform, ends[0]), _image(transform, ends[1])
         return jnp.minimum(*ends), jnp.maximum(*ends)
-    return _declared_bounds(of_entries(fn))
+    return declared_bounds(of_entries(fn))
 
 
-def _declared_bounds(support: Any) -> tuple[Any, Any]:
+def declared_bounds(support: Any) -> tuple[Any, Any]:
+    """The least and the greatest value of each entry."""
     if support is constraints.boolean or support is constraints.simplex:
         return 0, 1
     if support.event_dim:
         return -np.inf, np.inf
+    if hasattr(support, "bijector"):  # TFP's
+        ends = [support.bijector.forward(jnp.asarray(end)) for end in (-np.inf, np.inf)]
+        return jnp.minimum(*ends), jnp.maximum(*ends)
     return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
 
 

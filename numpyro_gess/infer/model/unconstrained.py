@@ -104,7 +104,7 @@ class FreeReader(Reader):
             return given
         value, prior = free_space.constrained(fn, given), free_space.free_prior(fn)
         if prior is None or site.is_improper:
-            record.log_jacobian[name] = jnp.sum(transform.log_abs_det_jacobian(given, value))
+            record.log_jacobian[name] = jnp.sum(_log_det(transform, given, value))
         else:
             record.log_jacobian[name] = jnp.sum(prior.log_prob(given)) - distributions.log_prob(fn, value)
         record.rounding[name] = rounding.of_latent(fn, value)
@@ -140,16 +140,23 @@ class FreeReader(Reader):
             record.unconstrained[name] = transform.inv(value)
         else:
             free = self.scope.given[name]
-            record.log_jacobian[name] = jnp.sum(transform.log_abs_det_jacobian(free, transform(free)), where=gaps)
+            record.log_jacobian[name] = jnp.sum(_log_det(transform, free, transform(free)), where=gaps)
             value = jnp.where(gaps, transform(free), value)
         record.log_prior[name] = jnp.sum(base.log_prob(value) - missing.log_prob_of_present(base, value, gaps))
         return value
+
+
+def _log_det(transform: dist.transforms.Transform, free: Array, value: Array) -> Array:
+    """TFP gives a Jacobian that is the same at every entry only once."""
+    log_det = transform.log_abs_det_jacobian(free, value)
+    is_by_entry = hasattr(transform, "bijector") and transform.codomain.event_dim == 0
+    return jnp.broadcast_to(log_det, jnp.shape(value)) if is_by_entry else log_det
 
 
 def _transform(name: str, fn: dist.Distribution, site: Latent) -> dist.transforms.Transform:
     if site.is_delta:
         raise ValueError(f"site {name!r} is a point mass (Delta), which cannot be moved; make it deterministic")
     try:
-        return dist.biject_to(fn.support)
+        return dist.biject_to(distributions.innermost(fn).support and fn.support)  # a wrapper of None would assert
     except NotImplementedError:
         raise ValueError(f"site {name!r} has a support with no map onto the real line; reparametrise it") from None

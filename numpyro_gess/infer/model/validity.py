@@ -17,7 +17,19 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from numpyro_gess._common import AnyArray
-from numpyro_gess.infer.model.distributions import innermost, mask_of
+from numpyro_gess.infer.model.distributions import (
+    SAMPLE_METHODS,
+    family_of,
+    inherits,
+    innermost,
+    is_numeric,
+    is_numpyros,
+    is_part,
+    is_tfp,
+    mask_of,
+    of_entries,
+    parts_of,
+)
 
 _ROUNDING = 4  # by so many epsilons a probability may miss [0, 1]
 _LEAST_ABOVE_HURDLE = 1e-4  # a hurdle that redraws its zeros would otherwise take too long
@@ -30,7 +42,7 @@ def are_valid(fn: dist.Distribution) -> Any:
 
 def valid_entries(fn: dist.Distribution) -> AnyArray:
     """Flags that broadcast to the batch shape. What is masked out may hold anything."""
-    if isinstance(fn, dist.MaskedDistribution):
+    if inherits(fn, dist.MaskedDistribution, "log_prob"):
         return valid_entries(fn.base_dist) | ~_as_array(mask_of(fn)).astype(bool)
     if isinstance(fn, dist.Independent):
         return _over_last(valid_entries(fn.base_dist), fn.reinterpreted_batch_ndims)
@@ -38,37 +50,35 @@ def valid_entries(fn: dist.Distribution) -> AnyArray:
     return functools.reduce(operator.and_, flags, np.asarray(True))
 
 
-def parts_of(fn: dist.Distribution) -> dict[str, Any]:
-    """The attributes that hold a distribution, or a list of them."""
-    return {
-        name: x for name, x in vars(fn).items() if _is_part(x) or (type(x) in (list, tuple) and any(map(_is_part, x)))
-    }
-
-
 def redraws_zeros(fn: dist.Distribution) -> bool:
     """A hurdle over counts that have no formula for a draw above zero."""
-    if not isinstance(fn, dist.HurdleProbs) or not fn.base_dist.support.is_discrete:
+    if not isinstance(fn, dist.HurdleProbs) or not of_entries(fn.base_dist).is_discrete:
         return False
-    return type(innermost(fn.base_dist)).sample not in (dist.Poisson.sample, dist.GammaPoisson.sample)
+    return not any(inherits(innermost(fn.base_dist), x, *SAMPLE_METHODS) for x in (dist.Poisson, dist.GammaPoisson))
 
 
 def _conditions(fn: dist.Distribution) -> Iterator[Any]:
-    given = {name: _as_array(x) for name in fn.arg_constraints if _is_numeric(x := vars(fn).get(name))}
+    family: Any = family_of(fn)  # a subclass may name other parameters than those that its draws are made from
+    declared = {**(family.arg_constraints if is_numpyros(family) else {}), **fn.arg_constraints}
+    held = fn.tfp_dist.parameters if is_tfp(fn) else vars(fn)
+    given = {name: _as_array(x) for name in declared if is_numeric(x := held.get(name))}
     for name, value in given.items():
-        yield _within(fn.arg_constraints[name], value)
-    for part in filter(_is_part, jax.tree.leaves(parts_of(fn), is_leaf=_is_part)):
+        yield _within(declared[name], value)
+    for part in filter(is_part, jax.tree.leaves(parts_of(fn), is_leaf=is_part)):
         flags = valid_entries(part)
         yield flags if part.batch_shape == fn.batch_shape or isinstance(fn, dist.ExpandedDistribution) else flags.all()
     if "low" in given and "high" in given:
         yield given["low"] <= given["high"]
+    if not is_numpyros(family):
+        return
     if isinstance(fn, dist.Dirichlet):
-        yield _within(constraints.simplex, given["concentration"])
+        yield _within(constraints.simplex, _as_array(fn.concentration))
     if isinstance(fn, dist.GammaPoisson):
         yield _as_array(fn.concentration) < np.inf
     if isinstance(fn, dist.StudentT | dist.MultivariateStudentT):
-        yield (given["df"] > 0) & (given["df"] < np.inf)
+        yield (_as_array(fn.df) > 0) & (_as_array(fn.df) < np.inf)
     if isinstance(fn, dist.CategoricalLogits | dist.MultinomialLogits):
-        yield (given["logits"] > -np.inf).any(-1)
+        yield (_as_array(fn.logits) > -np.inf).any(-1)
     if redraws_zeros(fn):
         yield jnp.asarray(fn.base_dist.log_prob(jnp.zeros((), int))) < -_LEAST_ABOVE_HURDLE
 
@@ -101,14 +111,6 @@ def _over_last(flags: AnyArray, num_axes: int) -> AnyArray:
 def _fits(shape: tuple[int, ...], batch_shape: tuple[int, ...]) -> bool:
     extra = len(batch_shape) - len(shape)
     return extra >= 0 and all(size in (1, full) for size, full in zip(shape, batch_shape[extra:], strict=True))
-
-
-def _is_part(x: Any) -> bool:
-    return isinstance(x, dist.Distribution)
-
-
-def _is_numeric(x: Any) -> bool:
-    return isinstance(x, jax.Array | np.ndarray | np.number | int | float)
 
 
 def _as_array(x: Any) -> Any:

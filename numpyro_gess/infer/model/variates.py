@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -18,44 +17,69 @@ from numpyro_gess.draws.counts import binomial, multinomial, poisson
 from numpyro_gess.draws.gamma import beta, dirichlet, gamma, log_gamma
 from numpyro_gess.draws.student import student_t
 from numpyro_gess.infer.model import validity
-from numpyro_gess.infer.model.distributions import innermost
+from numpyro_gess.infer.model.distributions import (
+    SAMPLE_METHODS,
+    copied,
+    expanded,
+    family_of,
+    inherits,
+    innermost,
+    is_numpyros,
+    of_entries,
+    parts_of,
+)
 
 Shape: TypeAlias = tuple[int, ...]
 Sampler: TypeAlias = Callable[[Any, Stream, Shape], Array]  # the shape is that of the whole draw
 
 
 def draw(fn: dist.Distribution, sample_shape: Shape, stream: Stream) -> tuple[Array, Any]:
-    """A draw and its intermediates. With invalid parameters it means nothing, but it does return."""
+    """A draw and its intermediates. With invalid parameters it means nothing, but it does return.
+
+    Raises ``NotImplementedError`` if ``fn`` cannot be drawn.
+    """
     base, shape = innermost(fn), fn.shape(sample_shape)
-    if sampler := _SAMPLERS.get(type(base).sample):
+    if sampler := _sampler_of(base):
         return sampler(base, stream, shape), None
-    if type(base).sample is dist.TransformedDistribution.sample:
+    if inherits(base, dist.TransformedDistribution, *SAMPLE_METHODS):
         value, intermediates = _of_part(base.base_dist, stream, shape[: len(shape) - base.event_dim]), []
         for transform in base.transforms:
             before, (value, own) = value, transform.call_with_intermediates(value)
             intermediates.append([before, own])
-        reads_them = type(base).log_prob is dist.TransformedDistribution.log_prob
+        reads_them = inherits(base, dist.TransformedDistribution, "log_prob")
         return jnp.asarray(value), intermediates if reads_them else None
     value, intermediates = _rerouted(fn).sample_with_intermediates(stream.key(), sample_shape)
+    if jnp.shape(value) != shape:
+        raise NotImplementedError(f"its sample method gives the shape {jnp.shape(value)} for {shape}")
     return jnp.asarray(value), intermediates
 
 
+def _sampler_of(fn: dist.Distribution) -> Sampler | None:
+    return _SAMPLERS.get(type(fn).sample) if is_numpyros(family_of(fn)) else None
+
+
 def _of_part(part: dist.Distribution, stream: Stream, batch_shape: Shape) -> Array:
-    return draw(part.expand(batch_shape), (), stream)[0]
+    return draw(expanded(part, batch_shape), (), stream)[0]
 
 
 def _rerouted(fn: Any) -> Any:
     """A copy whose parts, such as a mixture's components, draw as below. NumPyro's binomial and hurdle can hang."""
     if not isinstance(fn, dist.Distribution):
         return type(fn)(map(_rerouted, fn)) if type(fn) in (list, tuple) else fn
-    twin = copy.copy(fn)
-    if type(fn).sample in _SAMPLERS:
-        vars(twin)["sample"] = lambda key, sample_shape=(): draw(fn, sample_shape, Stream(as_key(key), jnp.int32(0)))[0]
-        return twin
-    vars(twin).update({name: _rerouted(part) for name, part in validity.parts_of(fn).items()})
+    if _sampler_of(fn):
+        return copied(
+            fn, sample=lambda key, sample_shape=(): draw(fn, sample_shape, Stream(as_key(key), jnp.int32(0)))[0]
+        )
+    twin = copied(fn, **{name: _rerouted(part) for name, part in parts_of(fn).items()})
     for name, constraint in fn.arg_constraints.items():  # a user's own sample method may call NumPyro's binomial
         if constraint is constraints.unit_interval and vars(fn).get(name) is not None:
             vars(twin)[name] = _as_probability(vars(fn)[name])
+    # A class of the user's may write either method, and inherit another that does not call it.
+    written = () if is_numpyros(family := family_of(fn)) else vars(family).keys() & SAMPLE_METHODS
+    if written == {"sample"}:
+        return copied(twin, sample_with_intermediates=lambda *args, **kwargs: (twin.sample(*args, **kwargs), []))
+    if written == {"sample_with_intermediates"}:
+        return copied(twin, sample=lambda *args, **kwargs: twin.sample_with_intermediates(*args, **kwargs)[0])
     return twin
 
 
@@ -127,7 +151,7 @@ def _zero_inflated(fn: Any, stream: Stream, shape: Shape) -> Array:
 
 
 def _hurdle(fn: Any, stream: Stream, shape: Shape) -> Array:
-    if not fn.base_dist.support.is_discrete:
+    if not of_entries(fn.base_dist).is_discrete:
         return _zero_inflated(fn, stream, shape)
     if validity.redraws_zeros(fn):
         above = _redrawn_until_positive(fn, stream, shape)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -10,13 +11,15 @@ from typing import Any
 import jax
 
 from numpyro_gess._common import enable_x64
+from numpyro_gess.infer.runtime import cgroups
 
 
 def available() -> int:
     """Those that this process may use; 1 where the work goes to an accelerator."""
     if jax.default_backend() != "cpu":
         return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(count, cgroups.cpu_limit()))
 
 
 def in_threads(fn: Callable[[Any], Any], tasks: Sequence[Any], workers: int) -> Iterator[Any]:

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 import os
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import jax
+
+from numpyro_gess.infer.runtime import cgroups
 
 _WORKING_COPIES = 2  # a result is assembled from a buffer of its own size
 
@@ -33,6 +34,4 @@ def _capacity() -> float:
     capacity = math.inf
     with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
         capacity = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with suppress(ValueError, OSError):  # a container's own limit, where there is one
-        capacity = min(capacity, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return capacity
+    return min(capacity, cgroups.memory_limit())

@@ -93,7 +93,7 @@ def outcome(
         filtered_sd=collected["moments"][1],
         **criterion_fields(criterion, dynamics.n),
     )
-    result = with_last_weight(result, total(ending_terms)) if ending_terms else result
+    result = with_last_weight(result, dynamics.log_weights_of(ending_terms)) if ending_terms else result
     terms = jnp.where(result.history.resampled, collected["variance"], 0)
     variance = terms.sum() + (0 if previous is None or previous.variance is None else previous.variance)
     weights = jnp.exp((result if paths is None else filtered).log_weights)
@@ -107,6 +107,9 @@ def outcome(
         "rounding_error": jnp.sqrt(collected["rounding"].sum() + outside),
         **_lags(result, *jax.lax.stop_gradient((weights, by_chance)), genealogy.resamplings),
     }
+    if dynamics.omits_nan:  # the most at any one step, as a sum would grow with the series
+        at_the_end = jnp.sum(jnp.isnan(total(ending_terms)) & (last.log_weights > -np.inf))
+        signals["num_nan"] = jnp.maximum(collected["num_nan"].max(), at_the_end)
     increment = collected["history"].log_evidence_increment[-1]
     result = replace(
         result,

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from numpyro_gess._common import Array
+from numpyro_gess.infer.model.site_record import total
 from numpyro_gess.infer.results import History
 from numpyro_gess.infer.runtime import failures
 from numpyro_gess.infer.state_space.moments import Moments, weighted_moments
@@ -63,6 +64,10 @@ def alerts(info: Info) -> dict[str, Array]:
 
 def faults(info: Info) -> dict[str, Array]:
     return failures.site_faults(info.particles.fresh.terms)
+
+
+def num_nan(info: Info) -> Array:
+    return jnp.isnan(total(info.particles.fresh.terms)).sum()
 
 
 def paths(info: Info) -> tuple[Array, Any]:

@@ -53,8 +53,8 @@ class Dynamics:
     """With ``statics`` it resumes: the latents before the scan keep their values and add no weight.
 
     With ``parameters`` it is the model given those latents. They may be ones that nobody would write down, so a
-    particle whose weight is NaN then dies, where it would otherwise fail the run. Filters that differ in their
-    ``number`` draw independent steps from one key.
+    particle whose weight is NaN then dies, where it would otherwise fail the run. With ``omits_nan`` it dies too.
+    Filters that differ in their ``number`` draw independent steps from one key.
     """
 
     def __init__(
@@ -67,10 +67,11 @@ class Dynamics:
         statics: Statics | None,
         parameters: Mapping[str, Array] = {},
         number: Array | int = 0,
+        omits_nan: bool = False,
     ) -> None:
         key = statics.key_or(key) if statics else key
         model_key, guide_key = jax.random.split(key)
-        self.n, self._look_ahead = n, look_ahead
+        self.n, self._look_ahead, self.omits_nan = n, look_ahead, omits_nan
         self._rows = number * n + jnp.arange(n)
         self._guide = self._follower = None
         proposed: dict[str, Array] = {}
@@ -101,9 +102,13 @@ class Dynamics:
         move_key = jax.random.split(key)[0]
         return move_key if self._guide is None else jax.random.split(move_key)[1]
 
+    def log_weights_of(self, terms: Mapping[str, Array]) -> Array:
+        log_weights = jnp.broadcast_to(total(terms), (self.n,))
+        return jnp.where(jnp.isnan(log_weights), -np.inf, log_weights) if self.omits_nan else log_weights
+
     def _log_potential(self, previous: Particles, moved: Particles, t: Array) -> Array:
         assert moved.fresh is not None
-        log_potential = jnp.broadcast_to(total(moved.fresh.terms), (self.n,))
+        log_potential = self.log_weights_of(moved.fresh.terms)
         return jnp.where(log_potential < np.inf, log_potential, -np.inf) if self.model.shared else log_potential
 
     def _check(self) -> None:

@@ -41,6 +41,8 @@ def joined(earlier: FilterResult, later: FilterResult, joint: Joint) -> FilterRe
         "signals": {name: _together(xp, x, earlier.signals.get(name, 0)) for name, x in later.signals.items()},
     }
     fields["signals"] |= {name: later.signals[name] for name in LAG_SIGNALS}  # they cover the earlier steps already
+    if counts := [run.signals["num_nan"] for run in (earlier, later) if "num_nan" in run.signals]:
+        fields["signals"]["num_nan"] = xp.asarray(counts).max(0)
     if earlier.state.variance is None:  # a result of 0.1.0 has no variance to carry on, only its history's error
         fields["log_evidence_se"] = _together(xp, later.log_evidence_se, earlier.log_evidence_se)
     fields = fields if is_traced else jax.device_put(fields)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 
@@ -45,6 +45,9 @@ class ParticleFilter(Sampler):
     look_ahead
         ``look_ahead(carry, x)`` gives the auxiliary filter: a guess of the log-likelihood of the next step's
         input ``x``, for one particle.
+    nan_policy
+        "raise" stops at a NaN weight, as from invalid parameters. "omit" gives that particle zero weight, and
+        ``signals["num_nan"]`` is the most that were lost so at any one step.
     params, num_runs, progress_bar
         As for :class:`ImportanceSampler`.
 
@@ -70,6 +73,7 @@ class ParticleFilter(Sampler):
     resampler: str | Resampler = "systematic"
     keep_paths: bool = False
     look_ahead: Callable[[Any, Any], Array] | None = None
+    nan_policy: Literal["raise", "omit"] = "raise"
     params: Mapping[str, Any] | None = None
     num_runs: int = 1
     progress_bar: bool | None = None
@@ -143,10 +147,13 @@ class ParticleFilter(Sampler):
         return result
 
     def forecast(self, result: FilterResult, key: Array, /, *model_args: Any, **model_kwargs: Any) -> dict[str, Array]:
-        """Simulate on from ``result``, with model arguments that hold the next H steps only.
+        """Simulate on from ``result``, with model arguments that hold the next H steps.
 
         Gives equally weighted draws ``(N, H, ...)`` of each site of the step, observations included; several runs
         keep their leading axis. Observations are always drawn, so pass NaN for them. A ``factor`` is left out.
+
+        A model that ``condition``s a scan of T + H steps on the T fitted values, as for NumPyro's ``Predictive``,
+        gives the last H. Other data in front of the future have no effect, and get a warning.
 
         result
             A filter's result, from whose last step the future starts.
@@ -190,7 +197,8 @@ class ParticleFilter(Sampler):
             previous = states if self.num_runs == 1 else jax.tree.map(lambda leaf: leaf[index], states)
             start_key, run_key = jax.random.split(key)
             steps_key, ending_key = jax.random.split(run_key)
-            dynamics = Dynamics(start_key, n, job.model, job.guide, self.look_ahead, previous and previous.statics)
+            statics, omits_nan = previous and previous.statics, self.nan_policy == "omit"
+            dynamics = Dynamics(start_key, n, job.model, job.guide, self.look_ahead, statics, omits_nan=omits_nan)
             self._require_memory(dynamics, smooths)
             length = dynamics.model.length
             collecting: dict[str, collectors.Collector] = {
@@ -202,6 +210,7 @@ class ParticleFilter(Sampler):
                 "alerts": collectors.alerts,
                 **({"paths": collectors.paths} if self.keep_paths and not smooths else {}),
                 **({"populations": collectors.populations} if smooths else {}),
+                **({"num_nan": collectors.num_nan} if omits_nan else {}),
                 **({"faults": collectors.faults} if watch_sites else {}),
             }
 
@@ -232,10 +241,10 @@ class ParticleFilter(Sampler):
 
     def _failure(self, outcome: Outcome, where: str) -> ValueError:
         step, end = outcome.result.failed_step, outcome.result.num_steps
-        step_faults, ending_faults = outcome.faults
+        (step_faults, ending_faults), can_omit = outcome.faults, self.nan_policy == "raise"
         if step == end:
-            return failures.failure(ending_faults, f" after the last step{where}")
+            return failures.failure(ending_faults, f" after the last step{where}", can_omit=can_omit)
         faults = {name: shares[step - end] for name, shares in step_faults.items()}
         if self.look_ahead and not any(shares.any() for shares in faults.values()):
             return ValueError(f"look_ahead is NaN, +inf, or -inf for every particle at step {step}{where}")
-        return failures.failure(faults, f" at step {step}{where}")
+        return failures.failure(faults, f" at step {step}{where}", can_omit=can_omit)

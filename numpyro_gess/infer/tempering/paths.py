@@ -59,8 +59,11 @@ class FromPrior:
         self.model = Unconstrained(model, key, {}, gaps)
 
     def start(self, key: Array, n: int, each: Each) -> Start:
-        positions = each(lambda i: self.model.position_of(self.model.enter(key, i, {})), jnp.arange(n))
-        return Start(_finite(positions), jnp.ones(n, bool))
+        def enter(index: Array) -> Start:
+            record = self.model.enter(key, index, {})
+            return Start(_finite(self.model.position_of(record)), jnp.all(jnp.array(list(record.inside.values()))))
+
+        return each(enter, jnp.arange(n))._replace(is_noisy=False)
 
     def split(self, position: Array, record: Record) -> tuple[Array, dict[str, Array]]:
         return total(record.log_prior) + total(record.log_jacobian), record.log_likelihood

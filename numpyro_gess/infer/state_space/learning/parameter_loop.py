@@ -114,12 +114,14 @@ class Loop:
         draw_key, start_key = jax.random.split(key)
         _, latest, notes = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self._advance.shapes)
 
-        def particle(index: Array, key: Array) -> Particle:
-            position = parameters.draw(draw_key, index)
-            return Particle(position, parameters.at(position)[1], index, self._start(key, position), latest)
+        def particle(index: Array, key: Array) -> tuple[Particle, Array]:
+            position = jnp.nan_to_num(drawn := parameters.draw(draw_key, index), posinf=np.inf, neginf=-np.inf)
+            own = Particle(position, parameters.at(position)[1], index, self._start(key, position), latest)
+            return own, jnp.where(jnp.isnan(drawn).any(), -np.inf, 0)
 
-        particles = self.each(particle, jnp.arange(self.n), jax.random.split(start_key, self.n))
+        particles, log_weights = self.each(particle, jnp.arange(self.n), jax.random.split(start_key, self.n))
         state, zero, no = kernel.start(particles, self.n), jnp.zeros(()), jnp.asarray(False)
+        state = state._replace(log_weights=state.log_weights + log_weights)
         entry = History(zero, no, zero, jnp.int32(0), acceptance_rate=zero)
         row = Row(entry, self._moments(particles, jnp.zeros(self.n)), notes.observed)
         rows = jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), row)
