@@ -151,7 +151,8 @@ class Sampler:
         model = Program(self.model, args, kwargs, params)
         guide = None if self._guide is None else guide_setup.with_gaussian(self._guide, laplace)
         proposal = None if guide is None else Program(guide, args, kwargs, params, is_guide=True)
-        return self._sample(Job(key, model, proposal, inputs, self.num_runs, first, share, spread, bar), **options)
+        with jax.default_matmul_precision("highest"):  # in a GPU's default, a map and its inverse would disagree
+            return self._sample(Job(key, model, proposal, inputs, self.num_runs, first, share, spread, bar), **options)
 
 
 def _gathered(shares: list[Outcome], num_runs: int) -> Outcome:

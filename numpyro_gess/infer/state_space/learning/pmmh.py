@@ -148,6 +148,7 @@ class PMMH(MCMCKernel):
         step = partial(self._step, self._estimator(model_args, model_kwargs)[1])
         return step(state) if is_prng_key(state.rng_key) else jax.lax.map(step, state)
 
+    @jax.default_matmul_precision("highest")
     def _estimator(self, args: tuple, kwargs: dict | None) -> tuple[Parameters, Traced]:
         """The parameters, and from a key and a position the potential energy and the filter's pass."""
         model = Program(self.model, args, kwargs or {}, dict(self.params or {}))
@@ -166,6 +167,7 @@ class PMMH(MCMCKernel):
         )
         return parameters, traced
 
+    @jax.default_matmul_precision("highest")  # in a GPU's default, a proposal and its density would disagree
     def _step(self, estimate: Traced, state: PMMHState) -> PMMHState:
         rng_key, key = jax.random.split(state.rng_key)
         propose_key, filter_key, coin_key, noise_key = jax.random.split(as_key(key), 4)
