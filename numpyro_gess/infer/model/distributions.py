@@ -59,7 +59,7 @@ def _categories(fn: dist.Distribution, support: Any) -> range:
     if not hasattr(support, "upper_bound"):  # NumPyro sums from 0
         try:
             return range(len(innermost(fn).enumerate_support(False)))
-        except (NotImplementedError, AttributeError, TypeError):  # its wrapper of TFP's cannot always tell
+        except (NotImplementedError, AttributeError, IndexError, TypeError):  # its wrapper of TFP's may fail to tell
             return range(0)
     bounds = getattr(support, "lower_bound", 0), support.upper_bound
     if any(isinstance(x, jax.core.Tracer) for x in bounds):
@@ -71,7 +71,7 @@ def of_entries(fn: dist.Distribution) -> Any:
     """The constraint on each entry, or on each group of entries that it ties together."""
     base = innermost(fn)
     support: Any = base.support
-    if support is None and is_tfp(base):  # how NumPyro marks a discrete one
+    if is_tfp(base) and _is_discrete_in_tfp(base.tfp_dist):
         return constraints.integer_greater_than(-np.inf)
     if support is None or constraints.is_dependent(support):
         return constraints.real
@@ -80,6 +80,25 @@ def of_entries(fn: dist.Distribution) -> Any:
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     return support
+
+
+def _is_discrete_in_tfp(fn: Any) -> bool:
+    """TFP maps the real line onto the support of each continuous family, but not onto that of a mixture."""
+    for name in ("distribution", "components_distribution", "components"):
+        if (parts := fn.parameters.get(name)) is not None and not hasattr(fn, "low"):  # one with bounds is quantised
+            return _is_discrete_in_tfp(parts[0] if name == "components" else parts)
+    return fn.experimental_default_event_space_bijector() is None
+
+
+def onto_support(fn: dist.Distribution) -> dist.transforms.Transform:
+    """The map from unconstrained numbers. Raises ``NotImplementedError`` if there is none."""
+    base = innermost(fn)
+    if is_tfp(base) and of_entries(base) is constraints.simplex:  # TFP's own Jacobian is off by a factor of sqrt(K)
+        return dist.biject_to(constraints.independent(constraints.simplex, fn.event_dim - 1))
+    transform = dist.biject_to(None if base.support is None else fn.support)  # a wrapper asserts that there is one
+    if is_tfp(base) and tuple(transform.inverse_shape(fn.shape())) != fn.shape():
+        raise NotImplementedError  # its Jacobian need not be for the same measure as the density
+    return transform
 
 
 def innermost(fn: dist.Distribution) -> dist.Distribution:

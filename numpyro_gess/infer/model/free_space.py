@@ -17,7 +17,7 @@ from jax.scipy.special import betaln, gammaln
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
 from numpyro_gess.draws.gamma import log_gamma
-from numpyro_gess.infer.model.distributions import innermost
+from numpyro_gess.infer.model.distributions import innermost, onto_support
 
 
 class FreePrior(NamedTuple):
@@ -46,7 +46,7 @@ def free_prior(fn: dist.Distribution) -> FreePrior | None:
 
 def constrained(fn: dist.Distribution, free: Array) -> Array:
     """The value at ``free``. For the families above it stays a number whose density is finite."""
-    value = dist.biject_to(fn.support)(free)
+    value = onto_support(fn)(free)
     if free_prior(fn) is None:
         return value
     tiny = jnp.finfo(value.dtype).tiny

@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
 from numpyro_gess.infer.model.control_flow import Loop
-from numpyro_gess.infer.model.distributions import Latent, of_entries
+from numpyro_gess.infer.model.distributions import Latent, of_entries, onto_support
 from numpyro_gess.infer.model.site_record import Program, Record, Scope, total
 from numpyro_gess.infer.model.split_scan import no_scan
 from numpyro_gess.infer.model.traced import any_index, trace
@@ -97,7 +97,7 @@ class _UpToScan(FreeReader):
     def drawn_value(self, name: str, fn: dist.Distribution, site: Latent) -> tuple[Array, Any]:
         if not site.is_improper or site.is_discrete or self.scope.stream is None:
             return super().drawn_value(name, fn, site)
-        transform = dist.biject_to(fn.support)
+        transform = onto_support(fn)
         free = self.scope.stream.normal(transform.inverse_shape(site.shape))
         if of_entries(fn) is dist.constraints.real:
             free *= 10 ** (5 * self.scope.stream.uniform(site.shape) - 1)

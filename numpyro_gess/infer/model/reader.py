@@ -240,6 +240,7 @@ class Reader(Messenger):
             raise ValueError(f"the draws have no value for the latent site {name!r}")
         if isinstance(distributions.innermost(fn), dist.ImproperUniform):
             raise undrawable(name, "an improper prior")
+        subclasses.warn_if_only_redrawn(name, fn)
         sample_shape = site.shape[: len(site.shape) - len(fn.shape())]
         try:
             return variates.draw(subclasses.as_drawn(fn), sample_shape, self.scope.stream)

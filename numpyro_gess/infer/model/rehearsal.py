@@ -44,8 +44,8 @@ def step_inputs(
     return rehearsal.steps
 
 
-def _broadcast_together(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
-    return all(a == b or 1 in (a, b) for a, b in zip(first[::-1], second[::-1], strict=False))
+def _broadcast_together(first: Any, second: Any) -> bool:
+    return all(a == b or 1 in (a, b) for a, b in zip(jnp.shape(first)[::-1], jnp.shape(second)[::-1], strict=False))
 
 
 class _Rehearsal(Reader):
@@ -66,7 +66,7 @@ class _Rehearsal(Reader):
 
     def observation(self, name: str, fn: dist.Distribution, given: Any, scale: Any, past_the_end: Array | None) -> Any:
         value, centre = missing.as_data(given, name), getattr(distributions.innermost(fn), "loc", None)
-        has_centre = distributions.is_numeric(centre) and _broadcast_together(jnp.shape(value), jnp.shape(centre))
+        has_centre = distributions.is_numeric(centre) and _broadcast_together(value, centre)
         # A density starts by subtracting its centre, in 64 bits if neither is JAX's.
         self.seen.append((distributions.numbers_in(fn), value, scale, value - centre if has_centre else None))
         return missing.in_type_of(fn, value, self.has_masked_integers)

@@ -15,9 +15,18 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from numpyro_gess._common import Array
+from numpyro_gess._common import Array, warn
 from numpyro_gess.infer.model import supports
-from numpyro_gess.infer.model.distributions import copied, expanded, family_of, innermost, of_entries, parts_of
+from numpyro_gess.infer.model.distributions import (
+    copied,
+    expanded,
+    family_of,
+    innermost,
+    is_numpyros,
+    is_tfp,
+    of_entries,
+    parts_of,
+)
 
 _CENSORED = (dist.LeftCensoredDistribution, dist.RightCensoredDistribution)  # NumPyro draws them uncensored
 _SAME_DENSITY = 0.01  # log-densities that differ by less than this differ by rounding
@@ -35,6 +44,8 @@ def as_drawn(fn: Any) -> Any:
         return fn
     if family_of(fn) in _CENSORED:
         return expanded(as_drawn(fn.base_dist), fn.batch_shape)
+    if type(fn) is dist.TruncatedPolyaGamma:  # NumPyro draws only the first terms of its series
+        return dist.LogNormal(-1.67, 0.76).expand(fn.batch_shape)
     if type(fn) is dist.Delta and (isinstance(fn.log_density, jax.core.Tracer) or np.any(fn.log_density)):
         return dist.Delta(fn.v, event_dim=fn.event_dim)
     parts = {name: drawn for name, part in parts_of(fn).items() if (drawn := as_drawn(part)) is not part}
@@ -59,10 +70,21 @@ def needs_weights(log_ratios: Any) -> Any:
     return ~(abs(log_ratios) < _SAME_DENSITY)
 
 
+def warn_if_only_redrawn(name: str, fn: dist.Distribution) -> None:
+    """Draws of the user's own have no known density, so they can be neither weighted nor checked."""
+    base = innermost(fn)
+    scorer = next(cls for cls in type(base).__mro__ if "log_prob" in vars(cls))
+    if is_numpyros(scorer) and scorer is not dist.Distribution and not is_numpyros(family_of(base)):
+        warn(
+            f"site {name!r} has a sample method of its own, but the log_prob of {scorer.__name__}. The result is wrong "
+            "unless its draws follow that density; to say that they do, define log_prob in the same class"
+        )
+
+
 def _as_its_family(fn: dist.Distribution) -> dist.Distribution:
     """Undo what a subclass has changed. Its other methods go too, since ``sample`` may call them."""
     family: Any = dist.ImproperUniform if isinstance(fn, dist.ImproperUniform) else family_of(fn)
-    if not issubclass(family, dist.Distribution) or family is dist.Distribution:
+    if not issubclass(family, dist.Distribution) or family is dist.Distribution or is_tfp(fn):
         return fn
     has_own_density = inspect.getattr_static(fn, "log_prob") is not inspect.getattr_static(family, "log_prob")
     inherited = inspect.getattr_static(family, "support")

@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
 
 from numpyro_gess._common import Array
-from numpyro_gess.infer.model.distributions import inherits, innermost, is_numeric, is_tfp, of_entries
+from numpyro_gess.infer.model.distributions import inherits, innermost, is_numeric, of_entries
 
 _MONOTONE = (
     transforms.AffineTransform,
@@ -30,7 +30,8 @@ def contains(fn: dist.Distribution, value: Array) -> Array:
     if base.support is None or constraints.is_dependent(base.support):
         return jnp.asarray(True)
     # NumPyro only guesses at the support of a TFP distribution, but knows the map onto it.
-    is_inside = ~jnp.isnan(dist.biject_to(base.support).inv(value)) if is_tfp(base) else base.support(value)
+    support: Any = base.support
+    is_inside = ~jnp.isnan(support.bijector.inverse(value)) if hasattr(support, "bijector") else support(value)
     return jnp.all(is_inside) | jnp.any(jnp.isnan(value))
 
 

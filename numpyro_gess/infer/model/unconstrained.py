@@ -115,6 +115,11 @@ class FreeReader(Reader):
             raise undrawable(name, "an improper prior")
         if site.is_discrete:
             return super().drawn_value(name, fn, site)
+        if isinstance(distributions.innermost(fn), dist.HurdleProbs):
+            raise ValueError(
+                f"site {name!r} has a point mass at 0, which cannot be moved; write it as a Bernoulli times a positive "
+                "latent, or use ImportanceSampler or ParticleFilter"
+            )
         transform, prior = _transform(name, fn, site), free_space.free_prior(fn)
         if prior is None or self.scope.stream is None:
             value, intermediates = super().drawn_value(name, fn, site)
@@ -157,6 +162,6 @@ def _transform(name: str, fn: dist.Distribution, site: Latent) -> dist.transform
     if site.is_delta:
         raise ValueError(f"site {name!r} is a point mass (Delta), which cannot be moved; make it deterministic")
     try:
-        return dist.biject_to(distributions.innermost(fn).support and fn.support)  # a wrapper of None would assert
+        return distributions.onto_support(fn)
     except NotImplementedError:
         raise ValueError(f"site {name!r} has a support with no map onto the real line; reparametrise it") from None
