@@ -55,6 +55,7 @@ def test_the_primitives_that_are_known_by_name_exist():
         (lambda t: jnp.stack([TABLE, TABLE])[:, t], 5),
         (lambda t: jax.lax.dynamic_index_in_dim(TABLE, t), 5),
         (lambda t: jax.jit(lambda t: TABLE[t])(t), 5),
+        (lambda t: TABLE[jax.jit(lambda t: t - 1)(t)], 6),
     ],
 )
 def test_a_look_up_by_a_count_is_recognised(look_up, end):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -56,9 +56,9 @@ def _counters(step: Traced) -> Iterator[tuple[int, int]]:
             yield leaf, min(ends)
 
 
-def _ends_of_lookups(jaxpr: Any, offsets: dict[int, int]) -> Iterator[int]:
+def _ends_of_lookups(jaxpr: Any, offsets: dict[int, int], given_signs: Iterable[int] = ()) -> Iterator[int]:
     """The counts at which look-ups fail. ``offsets`` gains each variable that is the count plus a known number."""
-    signs = set()  # tests for a negative index, which wraps around
+    signs = set(given_signs)  # tests for a negative index, which wraps around
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, equation.invars
         if not (known := {i: offsets[id(var)] for i, var in enumerate(operands) if id(var) in offsets}):
@@ -77,5 +77,9 @@ def _ends_of_lookups(jaxpr: Any, offsets: dict[int, int]) -> Iterator[int]:
         ):
             offsets[id(equation.outvars[0])] = offset + np.ravel(other.val)[0].item() * (1 if name == "add" else -1)
         for body in bodies_of(equation):
-            inner = zip(body.invars[::-1], operands[::-1], strict=False)
-            yield from _ends_of_lookups(body, {id(new): offsets[id(old)] for new, old in inner if id(old) in offsets})
+            passed = [(id(new), id(old)) for new, old in zip(body.invars[::-1], operands[::-1], strict=False)]
+            inner = {new: offsets[old] for new, old in passed if old in offsets}
+            yield from _ends_of_lookups(body, inner, [new for new, old in passed if old in signs])
+            if name == "jit":
+                returned = zip(equation.outvars, body.outvars, strict=True)
+                offsets.update({id(new): inner[id(old)] for new, old in returned if id(old) in inner})
