@@ -4,7 +4,8 @@ BIN = $(VENV)/bin
 # The peer libraries get environments of their own, since particles pins NumPy.
 PEERS = $(VENV)-peers
 PARTICLES = $(VENV)-particles
-PYTEST = $(BIN)/python -m pytest -q -n 2 --dist worksteal --durations 10 --ignore tests/devices
+# With two workers on two cores, threads that wait for each other inside LAPACK cost more than they give.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal --durations 10 --ignore tests/devices
 # Most tests spend their time compiling, which is nearly twice as fast without optimisation.
 UNOPTIMISED = XLA_FLAGS=--xla_backend_optimization_level=0
 
@@ -40,7 +41,7 @@ docs: $(VENV)/.docs
 	@echo "Open build/site/index.html"
 
 test-peers: $(PEERS)/.ready $(PARTICLES)/.ready
-	$(PEERS)/bin/python -m pytest -q tests/peers/test_jax_libraries.py tests/peers/test_weighted_samples.py
+	$(PEERS)/bin/python -m pytest -q tests/peers/test_jax_libraries.py tests/peers/test_tfp.py tests/peers/test_weighted_samples.py
 	$(PARTICLES)/bin/python -m pytest -q tests/peers/test_particles.py
 
 benchmarks: $(PEERS)/.pypomp $(PARTICLES)/.ready

@@ -66,6 +66,8 @@ class Earlier(NamedTuple):
         except naming.NoWeightsError:
             if any("gess_schema" in group.attrs for group in groups.values()):  # resampled, and without their verdict
                 raise
+            if isinstance(earlier, pd.DataFrame):
+                return cls.read({name: column.to_numpy() for name, column in earlier.items()}, source)
             if not (posterior := groups.get("posterior", groups.get(ROOT))):
                 raise ValueError(f"the earlier draws must be in a posterior group; there is {list(groups)}") from None
             _warn_of_strangers(posterior.data_vars.keys() - sites.keys())

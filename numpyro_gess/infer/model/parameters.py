@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
 from numpyro_gess.infer.model.control_flow import Loop
-from numpyro_gess.infer.model.distributions import Latent, of_entries
+from numpyro_gess.infer.model.distributions import Latent, of_entries, onto_support
 from numpyro_gess.infer.model.site_record import Program, Record, Scope, total
 from numpyro_gess.infer.model.split_scan import no_scan
 from numpyro_gess.infer.model.traced import any_index, trace
@@ -24,6 +24,7 @@ from numpyro_gess.infer.model.unconstrained import FreeReader
 
 class Parameters:
     """``draw(key, index)`` gives a vector from the prior; an improper one is drawn on many scales instead.
+    It holds NaN for a draw outside the support, which has no weight.
 
     ``at(position)`` gives the latents by name, and the log-density of the vector under the prior. ``owners`` names each
     coordinate's site, ``bounds`` has that site's, and ``is_angle`` says if they meet on a circle.
@@ -67,7 +68,7 @@ class Parameters:
             raise ValueError(f"{reader.hidden_noise[0]} is random but no parameter; make it a latent site")
         self.sites = {name: reader.latents[name] for name in record.unconstrained}
         self._angles = set(record.angles)
-        return record.unconstrained
+        return {name: jnp.where(record.inside.get(name, True), x, np.nan) for name, x in record.unconstrained.items()}
 
     def _scored(self, position: Array, key: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         reader = _UpToScan(
@@ -96,7 +97,7 @@ class _UpToScan(FreeReader):
     def drawn_value(self, name: str, fn: dist.Distribution, site: Latent) -> tuple[Array, Any]:
         if not site.is_improper or site.is_discrete or self.scope.stream is None:
             return super().drawn_value(name, fn, site)
-        transform = dist.biject_to(fn.support)
+        transform = onto_support(fn)
         free = self.scope.stream.normal(transform.inverse_shape(site.shape))
         if of_entries(fn) is dist.constraints.real:
             free *= 10 ** (5 * self.scope.stream.uniform(site.shape) - 1)
