@@ -9,6 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from jax.experimental import io_callback
 from numpyro import handlers
 from numpyro.contrib import funsor
 from numpyro.contrib.control_flow import scan
@@ -17,7 +18,7 @@ from numpyro.primitives import Messenger
 import numpyro_gess as ng
 from numpyro_gess.infer.model import distributions, enumeration, outline, reader, resuming
 from numpyro_gess.infer.model.traced import any_index, bodies_of, trace
-from numpyro_gess.infer.runtime import batches, cgroups, cores, memory
+from numpyro_gess.infer.runtime import batches, cgroups, cores, digests, memory
 from tests.helpers import KEY
 from tests.infer import linear
 
@@ -33,6 +34,13 @@ def equations_in(jaxpr):
 
 def primitives_of(fn, *args):
     return {equation.primitive.name for equation in equations_in(trace(fn, *args).jaxpr)}
+
+
+def test_the_callbacks_that_are_known_by_name_exist():
+    def calls_back(x):
+        return jax.pure_callback(abs, x, x), io_callback(abs, x, x)
+
+    assert primitives_of(calls_back, jnp.ones(3)) == set(digests.CALLBACKS)
 
 
 def test_the_primitives_that_are_known_by_name_exist():

@@ -60,6 +60,13 @@ def test_weights_without_an_evidence_give_the_ratio():
     assert float(later.log_evidence_se) == pytest.approx(variance**0.5, rel=0.01)
 
 
+def test_a_table_without_weights_is_a_fit_whose_other_columns_are_named():
+    rates = posterior(OLD).rvs(500, random_state=1)
+    with pytest.warns(UserWarning, match=r"\['energy'\] are no sites of source"):
+        later = ng.reweight(pd.DataFrame({"weight": rates, "energy": -rates}), SOURCE, TARGET)
+    np.testing.assert_allclose(later.log_weights, stats.poisson(rates).logpmf(4), atol=1e-4)
+
+
 def test_draws_by_chain_whose_parameter_is_called_weight():
     dataset = xr.Dataset({"weight": (("draw", "chain"), RATE.T)})
     for draws in ({"weight": RATE}, arviz_compat.container({"posterior": dataset}, {})):
