@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 
 from benchmarks.timing import seconds
 from numpyro_gess.draws.counters import Stream
-from numpyro_gess.infer.model.variates import draw
+from numpyro_gess.infer.model.distributions.variates import draw
 
 N, STEPS = 10_000, 20
 SHARES = np.array([0.1, 0.2, 0.3, 0.4])

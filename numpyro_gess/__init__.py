@@ -7,19 +7,19 @@ from numpyro_gess import experiments, measures, smc, stats
 from numpyro_gess.experiments import compare_criteria
 from numpyro_gess.infer.importance.reweighting import reweight
 from numpyro_gess.infer.importance.sampler import ImportanceSampler
+from numpyro_gess.infer.psis import pareto_smooth
 from numpyro_gess.infer.results import FilterResult, History, Result, SMCResult, from_samples
-from numpyro_gess.infer.smoothing import pareto_smooth
 from numpyro_gess.infer.state_space.learning.pmmh import PMMH
 from numpyro_gess.infer.state_space.learning.smc2 import SMC2
 from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
 from numpyro_gess.infer.tempering.sampler import TemperedSMC
 from numpyro_gess.measures import classify, default_threshold, register_measure
 from numpyro_gess.smc import Criterion
-from numpyro_gess.stats.labelled import gess
-from numpyro_gess.stats.loo import loo_gess
-from numpyro_gess.stats.plots import plot_growth, plot_history, plot_lorenz, plot_profile
-from numpyro_gess.stats.tables import summary
-from numpyro_gess.stats.verdict import diagnose
+from numpyro_gess.stats.arviz.tables import summary
+from numpyro_gess.stats.display.plots import plot_growth, plot_history, plot_lorenz, plot_profile
+from numpyro_gess.stats.ess.labelled import gess
+from numpyro_gess.stats.ess.loo import loo_gess
+from numpyro_gess.stats.verdict.diagnosis import diagnose
 
 __version__ = "0.3.0"
 

@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from numpyro_gess.experiments import demo, gaussian, simplex, volatility
-from numpyro_gess.stats import files, report
+from numpyro_gess.stats.display import report
+from numpyro_gess.stats.read import files
 
 _STUDIES = {"simplex": simplex, "gaussian": gaussian, "volatility": volatility}
 _FLAGS = {

@@ -16,9 +16,13 @@ from numpyro.contrib.control_flow import scan
 from numpyro.primitives import Messenger
 
 import numpyro_gess as ng
-from numpyro_gess.infer.model import distributions, enumeration, outline, reader, resuming
+from numpyro_gess.infer.model import reader
+from numpyro_gess.infer.model.density import enumeration
+from numpyro_gess.infer.model.distributions import introspection
+from numpyro_gess.infer.model.scan import resuming
 from numpyro_gess.infer.model.traced import any_index, bodies_of, trace
-from numpyro_gess.infer.runtime import batches, cgroups, cores, digests, memory
+from numpyro_gess.infer.runtime import batches, cgroups, cores, memory
+from numpyro_gess.infer.runtime.compilation import digests, signature
 from tests.helpers import KEY
 from tests.infer import linear
 
@@ -50,7 +54,7 @@ def test_the_primitives_that_are_known_by_name_exist():
         plain = -(jnp.exp(jnp.log(jnp.sqrt(abs(x)))) ** 2) * x**x / jax.device_put(x).copy() - i.astype(float)
         return reduced, plain, x[i], x[jnp.array([i, i])], jnp.concatenate([x, x]), jnp.broadcast_to(x, (2, 3))
 
-    known = {*outline._IN_NUMPY, *outline._REARRANGEMENTS, *resuming._LOOKUPS, *resuming._RESHAPING, "select_n"}
+    known = {*signature._IN_NUMPY, *signature._REARRANGEMENTS, *resuming._LOOKUPS, *resuming._RESHAPING, "select_n"}
     assert known - primitives_of(everything, jnp.ones(3), any_index()) == set()
 
 
@@ -136,8 +140,8 @@ def test_numpyro_marks_the_steps_of_an_enumerated_scan(history, unrolled):
 
 
 def test_numpyro_keeps_a_mask_where_it_is_looked_for():
-    assert distributions.mask_of(dist.Normal().mask(False)) is False
-    assert distributions.mask_of(dist.Normal().mask(np.array([True, False]))).tolist() == [True, False]
+    assert introspection.mask_of(dist.Normal().mask(False)) is False
+    assert introspection.mask_of(dist.Normal().mask(np.array([True, False]))).tolist() == [True, False]
 
 
 def test_numpyro_words_an_invalid_parameter_as_expected():

@@ -1,6 +1,7 @@
 """Imports point down only."""
 
 import ast
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -14,16 +15,23 @@ FLOORS = [
     ["_common"],
     ["draws", "measures"],
     ["smc", "stats"],
-    ["infer.results"],
-    ["infer.model", "infer.smoothing"],
+    ["infer.model"],
     ["infer.runtime"],
-    ["infer.evaluation", "infer.importance", "infer.state_space", "infer.tempering"],
+    ["infer.evaluation"],
+    ["infer.results"],
+    ["infer.earlier_draws", "infer.psis"],
+    ["infer.importance", "infer.state_space", "infer.tempering"],
     ["infer.__init__"],
     ["experiments"],
     ["__init__"],
     ["__main__"],
 ]
 FLOOR_OF = {part: height for height, parts in enumerate(FLOORS) for part in parts}
+# Each room imports only earlier ones. "*" stands for the part's own files.
+ROOMS = {
+    "stats": ["read", "estimators", "ess", "arviz", "verdict", "display", "*"],
+    "infer.model": ["distributions", "*", "density", "guides", "scan"],
+}
 
 
 def part_of(module):
@@ -57,20 +65,35 @@ def imported_modules(module, source):
                 yield module_at(names)
 
 
+def height_of(module):
+    part = part_of(module)
+    rooms, room = ROOMS.get(part, ["*"]), module.removeprefix(f"{part}.").partition(".")[0]
+    return FLOOR_OF[part], rooms.index(room if room in rooms else "*")
+
+
 def wrong_imports(module, source):
-    own = part_of(module)
-    return [
-        target
-        for target in imported_modules(module, source)
-        if part_of(target) != own and FLOOR_OF[part_of(target)] >= FLOOR_OF[own]
-    ]
+    def is_wrong(target):
+        if part_of(target) == part_of(module):
+            return height_of(target) > height_of(module)
+        return height_of(target)[0] >= height_of(module)[0]
+
+    return list(filter(is_wrong, imported_modules(module, source)))
+
+
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text("utf-8") for path in ROOT.rglob("*.py")
+}
 
 
 def test_imports_point_down():
-    files = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
-    assert {part_of(module) for module in files} == set(FLOOR_OF)
-    found = {module: wrong_imports(module, path.read_text("utf-8")) for module, path in files.items()}
+    assert {part_of(module) for module in SOURCES} == set(FLOOR_OF)
+    found = {module: wrong_imports(module, source) for module, source in SOURCES.items()}
     assert {module: wrong for module, wrong in found.items() if wrong} == {}
+
+
+def test_there_is_no_cycle_of_imports():
+    graph = {module: set(imported_modules(module, source)) for module, source in SOURCES.items()}
+    assert set(TopologicalSorter(graph).static_order()) == set(SOURCES)
 
 
 @pytest.mark.parametrize(
@@ -81,10 +104,16 @@ def test_imports_point_down():
         ("stats.new", "from numpyro_gess import measures, smc", ["smc.__init__"]),
         ("smc.new", "def late():\n    from .. import stats", ["stats.__init__"]),
         ("smc.__init__", "from ..infer.results import Result", ["infer.results"]),
-        ("infer.model.new", "from numpyro_gess.infer import results, runtime", ["infer.runtime.__init__"]),
+        (
+            "infer.model.new",
+            "from numpyro_gess.infer import results, runtime",
+            ["infer.results", "infer.runtime.__init__"],
+        ),
         ("infer.tempering.new", "from .. import importance", ["infer.importance.__init__"]),
         ("infer.tempering.new", "from numpyro_gess.infer import ImportanceSampler", ["infer.__init__"]),
         ("experiments.new", "from numpyro_gess import gess", ["__init__"]),
+        ("stats.read.new", "from ..verdict.diagnosis import judge", ["stats.verdict.diagnosis"]),
+        ("infer.model.new", "from .scan import split_scan", ["infer.model.scan.split_scan"]),
         ("infer.runtime.new", "from numpyro_gess.infer import model", []),
         ("smc.new", "import jax\nfrom . import criterion\nfrom numpyro_gess._common import Array", []),
     ],

@@ -19,7 +19,7 @@ from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
 from numpyro_gess.infer.tempering import TemperedSMC
 from numpyro_gess.measures.base import MeasureLike
 from numpyro_gess.measures.registry import resolve_many
-from numpyro_gess.stats.groups import SCHEMA
+from numpyro_gess.stats.read.groups import SCHEMA
 
 DEFAULT_THRESHOLDS = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 _TEMPERING_THRESHOLDS = (0.05, 0.15, 0.3, 0.5, 0.7)  # above these, inv_max takes hundreds of stages

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from numpyro_gess.stats.canvas import axes_or_new, plain
+from numpyro_gess.stats.display.canvas import axes_or_new, plain
 
 _BOOTSTRAP_DRAWS = 2000
 _FILTER_RATES = (0.1, 0.2, 0.5)

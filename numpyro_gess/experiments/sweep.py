@@ -14,7 +14,7 @@ import numpy as np
 from numpyro_gess._common import Array
 from numpyro_gess.infer.results import FilterResult, SMCResult
 from numpyro_gess.infer.runtime import cores
-from numpyro_gess.infer.runtime.compiled import NUMPYRO_LOCK, Compiled
+from numpyro_gess.infer.runtime.compilation.compiled import NUMPYRO_LOCK, Compiled
 from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
 from numpyro_gess.infer.tempering import TemperedSMC
 from numpyro_gess.measures import Measure

@@ -18,7 +18,7 @@ import pandas as pd
 import xarray as xr
 from tqdm.auto import tqdm
 
-from numpyro_gess.stats.groups import SCHEMA
+from numpyro_gess.stats.read.groups import SCHEMA
 
 CHECKPOINT_FORMAT = 1
 Unit = Mapping[str, np.ndarray]

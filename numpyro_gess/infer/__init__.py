@@ -2,12 +2,8 @@
 
 import sys
 
-from numpyro_gess.infer import evaluation
 from numpyro_gess.infer.importance import reweighting
-from numpyro_gess.infer.results import Result
 from numpyro_gess.infer.state_space import dynamics, particle_filter, time_loop
-
-Result._evaluate = evaluation.evaluate
 
 # A pickle names the module of each class that it holds, so the paths of 0.1.0 must stay importable.
 _MOVED = {"dynamics": dynamics, "filtering": time_loop, "particle_filter": particle_filter, "reweight": reweighting}

@@ -12,16 +12,16 @@ import numpy as np
 
 from numpyro_gess._common import Array, warn
 from numpyro_gess.draws.counters import Stream
-from numpyro_gess.infer.model import subclasses, unseen
-from numpyro_gess.infer.model.given_draws import AtDraws
-from numpyro_gess.infer.model.pointwise import Replicator, Scorer
+from numpyro_gess.infer.model import auxiliary_noise
+from numpyro_gess.infer.model.density.given_draws import AtDraws
+from numpyro_gess.infer.model.density.pointwise import Replicator, Scorer
+from numpyro_gess.infer.model.distributions import subclasses
 from numpyro_gess.infer.model.reader import UndrawableError
 from numpyro_gess.infer.model.site_record import Program, Scope
 from numpyro_gess.infer.model.survey import Survey
 from numpyro_gess.infer.model.traced import any_index, trace
-from numpyro_gess.infer.results import FilterResult, Result
 from numpyro_gess.infer.runtime import batches, memory
-from numpyro_gess.stats.model_groups import Evaluation
+from numpyro_gess.stats.arviz.model_groups import Evaluation
 
 _FEWEST_DRAWS, _MOST_VALUES = 1000, 2**24  # of a series, for a filter that was spared its paths
 _FEW = 4
@@ -29,7 +29,7 @@ _GROUPS = 2.5  # the memory check doubles this, to cover four groups of that siz
 _FEWER = "each has a value for every observation, so use fewer draws, or leave out model="
 
 
-def evaluate(result: Result, model: Callable[[], Any], chosen: np.ndarray, key: Array) -> Evaluation:
+def evaluate(result: Any, model: Callable[[], Any], chosen: np.ndarray, key: Array) -> Evaluation:
     """``chosen`` (chains, draws) indexes the pooled draws, and makes the resampled posterior of them."""
     survey = Survey.of(model, "model")
     if survey.unset_params:
@@ -37,8 +37,8 @@ def evaluate(result: Result, model: Callable[[], Any], chosen: np.ndarray, key: 
             f"{survey.unset_params} take their initial values; for fitted ones pass handlers.substitute(model, params)"
         )
     program, (posterior_key, prior_key, other_key) = survey.program, jax.random.split(key, 3)
-    is_filter = isinstance(result, FilterResult)
-    lost = result.filtered_mean.keys() if isinstance(result, FilterResult) and not result.has_paths else set()
+    is_filter = hasattr(result, "filtered_mean")
+    lost = result.filtered_mean.keys() if is_filter and not result.has_paths else set()
     axes = np.ndim(result.log_weights)
     draws = {
         name: np.reshape(x, (-1, *x.shape[axes:]))
@@ -70,7 +70,7 @@ def evaluate(result: Result, model: Callable[[], Any], chosen: np.ndarray, key: 
             groups["weighted_log_likelihood"] = scores["log_likelihood"]
 
     chains, count = chosen.shape
-    if isinstance(result, FilterResult) and lost:
+    if lost:
         count = min(count, max(_FEWEST_DRAWS, _MOST_VALUES // result.history.gess.size))
     if improper := [name for name, site in survey.latents.items() if site.is_improper]:
         warn(f"{improper} have improper priors, so there is no prior or prior_predictive group")
@@ -137,7 +137,7 @@ def _first_look(
             readers.append(Scorer(program, Scope(stream, draw)))
             return readers[-1].run()
 
-        is_noisy = unseen.reaches_density(read, key, index)
+        is_noisy = auxiliary_noise.reaches_density(read, key, index)
         read(Stream(key, index))
         return readers[-1].kept("data"), readers[-1].kept("present"), is_noisy
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,16 @@ from numpyro.infer import MCMC
 
 from numpyro_gess._common import AnyArray, Array
 from numpyro_gess.draws.counters import as_key
+from numpyro_gess.infer.evaluation import evaluate
 from numpyro_gess.measures import inputs
 from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.measures.weights import Weights, namespace
 from numpyro_gess.smc.criterion import Criterion, CriterionLike, measure_of
 from numpyro_gess.smc.resampling import systematic
-from numpyro_gess.stats import chains, copies, errors, export, held, naming, report, runs, upgrade
+from numpyro_gess.stats.arviz import export
+from numpyro_gess.stats.display import report
+from numpyro_gess.stats.estimators import chains, copies, errors, runs
+from numpyro_gess.stats.read import naming, unlabelled, upgrade
 
 
 def _static(default: Any) -> Any:
@@ -115,8 +119,6 @@ class Result:
     cures: tuple[str, ...] = _static(())
     angles: tuple[str, ...] = _static(())
 
-    _evaluate: ClassVar[Callable[..., Any]]  # models are read a floor above, so infer/__init__.py supplies it
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "dependence" not in state:  # pickled by 0.1.0
             dependence, cures = upgrade.traits_of(state["method"])
@@ -185,7 +187,7 @@ class Result:
         order = jax.random.permutation(shuffle, systematic(choose, log_weights.ravel()).reshape(shape), axis=-1)
         chosen = np.atleast_2d(np.asarray(order))
         resampled = jax.tree.map(lambda leaf: np.asarray(leaf)[np.unravel_index(chosen, shape)], self.samples)
-        evaluation = None if model is None else Result._evaluate(self, model, chosen, jax.random.fold_in(key, 2))
+        evaluation = None if model is None else evaluate(self, model, chosen, jax.random.fold_in(key, 2))
         return export.to_arviz(self, resampled, coords or {}, dims or {}, evaluation)
 
     def print_summary(self, var_names: Any = None, **options: Any) -> None:
@@ -334,9 +336,9 @@ def from_samples(
     if np.ma.is_masked(log_weights):
         values = np.where(np.ma.getmask(log_weights), 0 if is_linear else -np.inf, values)
     array_gess(values, log=log)  # refuses what cannot be normalised
-    named = held.by_name(samples)
-    held.check_same_labels(log_weights, named)
-    named = held.unmasked(named, values > (0 if is_linear else -np.inf))
+    named = unlabelled.by_name(samples)
+    unlabelled.check_same_labels(log_weights, named)
+    named = unlabelled.unmasked(named, values > (0 if is_linear else -np.inf))
     if dependence is None:
         is_traced = any(isinstance(x, jax.core.Tracer) for x in (values, *named.values()))
         dependence = "serial" if not is_traced and chains.sign_of_chain(values, not is_linear, named) else "independent"

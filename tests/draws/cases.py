@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from numpyro_gess._common import enable_x64
 from numpyro_gess.draws.counters import Stream
-from numpyro_gess.infer.model.variates import draw
+from numpyro_gess.infer.model.distributions.variates import draw
 from tests.helpers import KEY
 
 FALSE_ALARM = 1e-6  # for one row of parameters

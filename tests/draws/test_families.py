@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from numpyro_gess.draws.counters import Stream
 from numpyro_gess.draws.gamma import log_gamma
-from numpyro_gess.infer.model.variates import draw
+from numpyro_gess.infer.model.distributions.variates import draw
 from tests.draws.cases import COMMON, CORE, FALSE_ALARM, assert_fits, many, misfit
 from tests.helpers import KEY, assert_mean
 

@@ -14,10 +14,10 @@ from scipy import stats
 
 import numpyro_gess as ng
 from numpyro_gess.draws.counters import Stream
-from numpyro_gess.infer.model import missing, validity
+from numpyro_gess.infer.model.distributions import missing, validity
+from numpyro_gess.infer.model.guides.weight_terms import weight_terms
 from numpyro_gess.infer.model.reader import Reader
 from numpyro_gess.infer.model.site_record import Program, Scope
-from numpyro_gess.infer.model.weight_terms import weight_terms
 from tests.draws.cases import many
 from tests.helpers import KEY, assert_evidence
 

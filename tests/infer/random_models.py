@@ -16,8 +16,8 @@ from numpyro.contrib.control_flow import cond, scan
 from numpyro.infer.util import log_density, potential_energy
 
 import numpyro_gess as ng
+from numpyro_gess.infer.model.density.unconstrained import Unconstrained
 from numpyro_gess.infer.model.site_record import Program, total
-from numpyro_gess.infer.model.unconstrained import Unconstrained
 from tests.helpers import KEY
 
 T, DRAWS = 4, 6

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import special, stats
 
 import numpyro_gess as ng
-from numpyro_gess.stats import arviz_compat
+from numpyro_gess.stats.read import arviz_compat
 
 
 def model(counts):

@@ -11,10 +11,10 @@ from numpyro.infer.util import log_density, potential_energy
 
 import numpyro_gess as ng
 from numpyro_gess.draws.counters import Stream
-from numpyro_gess.infer.model.proposal import Proposal
+from numpyro_gess.infer.model.density.unconstrained import Unconstrained
+from numpyro_gess.infer.model.guides.proposal import Proposal
 from numpyro_gess.infer.model.reader import Reader
 from numpyro_gess.infer.model.site_record import Program, Scope, total
-from numpyro_gess.infer.model.unconstrained import Unconstrained
 from tests.helpers import KEY, assert_mean
 from tests.infer.catalogue import CONTINUOUS, DISCRETE, DRAWN_BY_TFP, FACTORS, IMMOVABLE, UNDRAWABLE
 

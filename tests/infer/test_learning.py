@@ -15,7 +15,7 @@ from numpyro.infer import MCMC
 
 import numpyro_gess as ng
 from benchmarks.problems.tuning import learning
-from numpyro_gess.infer.runtime import digests
+from numpyro_gess.infer.runtime.compilation import digests
 from numpyro_gess.infer.state_space.learning.appending import Arguments, appended
 from tests.helpers import KEY, assert_mean
 

@@ -16,10 +16,10 @@ from scipy import stats
 
 import numpyro_gess as ng
 from numpyro_gess.draws.counters import Stream
-from numpyro_gess.infer.model.proposal import Proposal
+from numpyro_gess.infer.model.density.unconstrained import Unconstrained
+from numpyro_gess.infer.model.guides.proposal import Proposal
 from numpyro_gess.infer.model.reader import Reader
 from numpyro_gess.infer.model.site_record import Program, Scope, total
-from numpyro_gess.infer.model.unconstrained import Unconstrained
 from tests.helpers import KEY, assert_evidence, assert_expectation, assert_mean
 from tests.infer import linear
 

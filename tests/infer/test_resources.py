@@ -15,7 +15,7 @@ from jax.extend.backend import get_backend
 import numpyro_gess as ng
 from numpyro_gess._common import enable_x64
 from numpyro_gess.infer.runtime import batches, cores
-from numpyro_gess.infer.runtime.compiled import Compiled
+from numpyro_gess.infer.runtime.compilation.compiled import Compiled
 from numpyro_gess.infer.runtime.growing import appended
 from tests.helpers import KEY, counting_compilations
 from tests.infer import linear

@@ -14,8 +14,8 @@ from tensorflow_probability.substrates.jax import bijectors as tfb
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import numpyro_gess as ng
+from numpyro_gess.infer.model.density.unconstrained import Unconstrained
 from numpyro_gess.infer.model.site_record import Program, total
-from numpyro_gess.infer.model.unconstrained import Unconstrained
 from tests.helpers import KEY, assert_evidence, assert_expectation, assert_mean
 from tests.infer import linear
 from tests.infer.catalogue import DRAWN_BY_TFP

@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 from numpyro_gess.draws.counters import Stream
-from numpyro_gess.infer.model.variates import draw
+from numpyro_gess.infer.model.distributions.variates import draw
 from tests.draws.cases import COMMON, CORE, OTHERS, assert_fits
 from tests.helpers import KEY, assert_mean
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 import numpyro_gess as ng
 from numpyro_gess.__main__ import main
-from numpyro_gess.stats import arviz_compat
+from numpyro_gess.stats.read import arviz_compat
 from tests.helpers import KEY
 from tests.infer import conjugate, linear
 
@@ -100,7 +100,7 @@ def test_the_command_reads_three_formats_and_takes_its_own_advice(tmp_path, caps
     dataset.to_netcdf(tmp_path / "4.nc", engine="h5netcdf")
     dataset.to_zarr(tmp_path / "store", zarr_format=2)
     expected = ng.from_samples({"x": x[1:]}, -2 * x[1:])
-    table = ng.stats.report.as_text(expected).split("\n\n")[1]
+    table = ng.stats.display.report.as_text(expected).split("\n\n")[1]
     for name in ("3.nc", "4.nc", "store"):
         command = ["summary", str(tmp_path / name)]
         for advice in ("--var-name w", "--sample-dims i", "--coords beta=2", "--nan-policy omit", "--var-names ~label"):

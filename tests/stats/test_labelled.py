@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import special
 
 import numpyro_gess as ng
-from numpyro_gess.stats import arviz_compat
+from numpyro_gess.stats.read import arviz_compat
 from tests.helpers import python
 
 VALUES = np.random.default_rng(0).normal(size=(2, 3, 40))

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import signal, special
 
 import numpyro_gess as ng
-from numpyro_gess.stats import arviz_compat
+from numpyro_gess.stats.read import arviz_compat
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

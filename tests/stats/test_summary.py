@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import stats
 
 import numpyro_gess as ng
-from numpyro_gess.stats import arviz_compat
+from numpyro_gess.stats.read import arviz_compat
 from tests.helpers import assert_mean
 
 DIMS = ("chain", "draw")

@@ -9,7 +9,7 @@ import pytest
 
 import numpyro_gess as ng
 from numpyro_gess.__main__ import main
-from numpyro_gess.stats import files
+from numpyro_gess.stats.read import files
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -11,7 +11,7 @@ from numpyro.contrib.control_flow import scan
 from scipy import special, stats
 
 import numpyro_gess as ng
-from numpyro_gess.infer.model import rounding
+from numpyro_gess.infer.model.distributions import rounding
 from tests.helpers import KEY, assert_mean
 from tests.infer import linear
 
@@ -132,7 +132,7 @@ def test_k_hat_of_a_variable_is_arvizs_of_weight_times_variable():
 def test_smoothing_is_arvizs_and_hides_nothing():
     log_weights = np.where(NORMAL < -2, -np.inf, 3.5 * NORMAL)
     raw = ng.from_samples({"x": NORMAL}, log_weights)
-    alive, (tail, k_hat) = NORMAL >= -2, ng.stats.arviz_compat.psis(log_weights[NORMAL >= -2])
+    alive, (tail, k_hat) = NORMAL >= -2, ng.stats.read.arviz_compat.psis(log_weights[NORMAL >= -2])
     for smooth in (ng.pareto_smooth(raw), ng.pareto_smooth(raw.to_arviz())):
         np.testing.assert_allclose(special.log_softmax(smooth.log_weights[alive]), special.log_softmax(tail), atol=1e-9)
         assert np.all(smooth.log_weights[~alive] == -np.inf) and smooth.log_evidence == pytest.approx(raw.log_evidence)

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import numpyro_gess as ng
-from numpyro_gess.stats import arviz_compat
+from numpyro_gess.stats.read import arviz_compat
 from tests.helpers import KEY, assert_mean
 from tests.infer import linear
 

@@ -14,19 +14,21 @@ import numpy as np
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream, as_key
-from numpyro_gess.infer.model import guide_checks, missing, rounding, unseen
-from numpyro_gess.infer.model.earlier_draws import Earlier
-from numpyro_gess.infer.model.given_draws import AtDraws
+from numpyro_gess.infer.earlier_draws import Earlier
+from numpyro_gess.infer.model import auxiliary_noise
+from numpyro_gess.infer.model.density.given_draws import AtDraws
+from numpyro_gess.infer.model.distributions import missing, rounding
+from numpyro_gess.infer.model.guides import guide_checks
+from numpyro_gess.infer.model.guides.weight_terms import weight_terms
 from numpyro_gess.infer.model.site_record import total
 from numpyro_gess.infer.model.survey import Survey
 from numpyro_gess.infer.model.traced import Traced, any_index, one_row, trace
-from numpyro_gess.infer.model.weight_terms import weight_terms
 from numpyro_gess.infer.results import Result
 from numpyro_gess.infer.runtime import batches, failures
-from numpyro_gess.infer.runtime.compiled import has_tracers
+from numpyro_gess.infer.runtime.compilation.compiled import has_tracers
 from numpyro_gess.infer.runtime.harness import raise_alerts
 from numpyro_gess.smc import genealogy
-from numpyro_gess.stats import errors
+from numpyro_gess.stats.estimators import errors
 
 
 class _Ratio(NamedTuple):
@@ -76,7 +78,7 @@ def reweight(samples: Any, source: Callable[[], Any], target: Callable[[], Any])
         if ratios.is_noisy.any():
             why = "and the draws hold no values for them; make them latent sites of both models"
             hidden = [*before.hidden_noise, *after.hidden_noise]
-            raise unseen.refusal(hidden, ratios.num_gaps[0] | ratios.num_gaps[1], why)
+            raise auxiliary_noise.refusal(hidden, ratios.num_gaps[0] | ratios.num_gaps[1], why)
         for name, density in ratios.densities.items():
             if not np.isfinite(density).all():
                 raise ValueError(f"site {name!r} has zero or NaN density under source, so the draws are not its own")
@@ -130,7 +132,7 @@ def _weigh_all(
         },
         cures=("TemperedSMC(target).update", "refitting the target model"),
     )
-    return result, ratios._replace(values={}, alerts=ratios.alerts | unseen.empty_sites(first.gaps)), terms
+    return result, ratios._replace(values={}, alerts=ratios.alerts | auxiliary_noise.empty_sites(first.gaps)), terms
 
 
 def _carried_on(earlier: Earlier, result: Result) -> Result:

@@ -14,13 +14,14 @@ import numpy as np
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
-from numpyro_gess.infer.model import missing, rounding, unseen
-from numpyro_gess.infer.model.proposal import Proposal
+from numpyro_gess.infer.model import auxiliary_noise
+from numpyro_gess.infer.model.distributions import missing, rounding
+from numpyro_gess.infer.model.guides.proposal import Proposal
 from numpyro_gess.infer.model.site_record import total
 from numpyro_gess.infer.model.traced import Traced, any_index, trace
 from numpyro_gess.infer.results import Result, error_of_mean_weight
 from numpyro_gess.infer.runtime import batches, devices, failures, memory, progress, rare_nan
-from numpyro_gess.infer.runtime.compiled import has_tracers
+from numpyro_gess.infer.runtime.compilation.compiled import has_tracers
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 
 
@@ -134,7 +135,7 @@ class ImportanceSampler(Sampler):
             cures=("a guide with heavier tails or a closer fit", f"TemperedSMC(model{', guide' * bool(job.guide)})"),
         )
         by_run = partial(jnp.broadcast_to, shape=log_evidence.shape)
-        alerts |= unseen.empty_sites(first.record.gaps)
+        alerts |= auxiliary_noise.empty_sites(first.record.gaps)
         return Outcome(result, faults, alerts, _Doubts(jax.tree.map(by_run, first.lacks_jacobian), has_nan))
 
     def _in_batches(self, job: Job, weigh: Traced) -> tuple[_Draw, dict[str, Array]]:

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_gess._common import warn
-from numpyro_gess.infer.model.missing import as_data
+from numpyro_gess.infer.model.distributions.missing import as_data
 
 _LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,20 @@ from numpyro import handlers
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
-from numpyro_gess.infer.model import missing
+from numpyro_gess.infer.model.distributions import missing
+from numpyro_gess.infer.model.distributions.introspection import Latent
 from numpyro_gess.infer.model.site_record import Record, Scope, Time
 from numpyro_gess.infer.model.traced import Traced, trace
 
-if TYPE_CHECKING:
-    from numpyro_gess.infer.model.reader import Reader
+
+class Handler(Protocol):
+    """What control flow needs of the effect handler that reads the model."""
+
+    scope: Scope
+    latents: dict[str, Latent]
+    has_masked_integers: bool
+
+    def within(self, scope: Scope, fn: Callable[..., Any], *args: Any) -> tuple[Any, Record]: ...
 
 
 class Loop(NamedTuple):
@@ -30,7 +38,7 @@ class Loop(NamedTuple):
     reverse: bool
 
 
-def as_loop(reader: Reader, arguments: tuple, seed: Array | None) -> Loop:
+def as_loop(reader: Handler, arguments: tuple, seed: Array | None) -> Loop:
     """``seed`` comes from a ``handlers.seed`` inside the model. Each step gets the key that NumPyro would give it."""
     step, init, xs, length, reverse = arguments
     reader.has_masked_integers |= any(map(missing.is_masked_integers, jax.tree.leaves(xs)))
@@ -61,7 +69,7 @@ def as_branch(branch: Callable[[Any], Any], operand: Any, seed: Array | None) ->
     return partial(branch if seed is None else handlers.seed(branch, seed), jax.tree.map(missing.as_data, operand))
 
 
-def scan(reader: Reader, loop: Loop) -> tuple[Any, Any]:
+def scan(reader: Handler, loop: Loop) -> tuple[Any, Any]:
     """Run a whole scan. Latents are stacked in the order of iteration, which is how NumPyro reads them back."""
     outer, length = reader.scope, loop.length
     key = None if outer.stream is None else outer.stream.for_loops.key()
@@ -101,7 +109,7 @@ def scan(reader: Reader, loop: Loop) -> tuple[Any, Any]:
     return carry, in_order(outputs)
 
 
-def cond(reader: Reader, pred: Array, branches: list[Callable[[], Any]]) -> Any:
+def cond(reader: Handler, pred: Array, branches: list[Callable[[], Any]]) -> Any:
     """A real ``lax.cond``, so that a NaN in the branch not taken reaches neither values nor gradients."""
     first, second = (trace(partial(reader.within, reader.scope, branch)) for branch in branches)
     if differing := first.shapes[1].values.keys() ^ second.shapes[1].values.keys():

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpyro
 from numpyro.primitives import Messenger
 
-from numpyro_gess.infer.model.missing import as_data
+from numpyro_gess.infer.model.distributions.missing import as_data
 from numpyro_gess.infer.model.site_record import Time
 
 _AS_WRITTEN = "_as_written_in_the_step"

@@ -16,9 +16,10 @@ from numpyro.ops.pytree import PytreeTrace
 from numpyro.primitives import Messenger
 
 from numpyro_gess._common import Array, current_trace, warn
-from numpyro_gess.infer.model import (
-    control_flow,
-    distributions,
+from numpyro_gess.infer.model import control_flow
+from numpyro_gess.infer.model.control_flow import Loop
+from numpyro_gess.infer.model.distributions import (
+    introspection,
     missing,
     rounding,
     subclasses,
@@ -26,8 +27,7 @@ from numpyro_gess.infer.model import (
     validity,
     variates,
 )
-from numpyro_gess.infer.model.control_flow import Loop
-from numpyro_gess.infer.model.distributions import Latent
+from numpyro_gess.infer.model.distributions.introspection import Latent
 from numpyro_gess.infer.model.outer_handlers import StepBoundary, cut_to_step
 from numpyro_gess.infer.model.site_record import Program, Record, Scope
 
@@ -186,7 +186,7 @@ class Reader(Messenger):
 
     def latent(self, name: str, fn: dist.Distribution, sample_shape: tuple[int, ...], scale: Any) -> Array:
         scope, record = self.scope, self.scope.record
-        site = self.latents[name] = distributions.describe(fn, sample_shape)
+        site = self.latents[name] = introspection.describe(fn, sample_shape)
         drawn = self._as_drawn(name, fn, site)
         fn = drawn if self.program.is_guide else fn  # of a proposal, only the draws matter
         is_valid = validity.are_valid(fn)
@@ -208,7 +208,7 @@ class Reader(Messenger):
         record.angles.update({name: None} if supports.is_angle(fn) else {})
         if self.densities or name in scope.given:
             is_flat = site.is_improper and name in scope.given
-            record.log_prior[name] = jnp.zeros(()) if is_flat else distributions.log_prob(drawn, value, intermediates)
+            record.log_prior[name] = jnp.zeros(()) if is_flat else introspection.log_prob(drawn, value, intermediates)
             record.reach[name] = supports.reach(fn, site.shape)
         if scale is not None:
             record.log_likelihood[name] = jnp.sum((scale - 1) * fn.log_prob(value))
@@ -238,7 +238,7 @@ class Reader(Messenger):
             return jnp.full(site.shape, site.categories.start), None
         if self.scope.stream is None:
             raise ValueError(f"the draws have no value for the latent site {name!r}")
-        if isinstance(distributions.innermost(fn), dist.ImproperUniform):
+        if isinstance(introspection.innermost(fn), dist.ImproperUniform):
             raise undrawable(name, "an improper prior")
         subclasses.warn_if_only_redrawn(name, fn)
         sample_shape = site.shape[: len(site.shape) - len(fn.shape())]
@@ -261,7 +261,7 @@ class Reader(Messenger):
     def observation(self, name: str, fn: dist.Distribution, given: Any, scale: Any, past_the_end: Array | None) -> Any:
         """Weigh the entries that are present, and return the value with its gaps drawn."""
         record, value = self.scope.record, missing.as_data(given, name)
-        if isinstance(distributions.innermost(fn), dist.Unit):
+        if isinstance(introspection.innermost(fn), dist.Unit):
             log_prob = fn.log_prob(value)
         else:
             self._store(record.observed, name, value)

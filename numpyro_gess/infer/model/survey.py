@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 
 from numpyro_gess._common import Array
 from numpyro_gess.infer.model import arguments
-from numpyro_gess.infer.model.distributions import Latent
+from numpyro_gess.infer.model.distributions.introspection import Latent
 from numpyro_gess.infer.model.reader import Reader
 from numpyro_gess.infer.model.site_record import Program, Scope
 from numpyro_gess.infer.model.traced import any_index, trace

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
+from typing import Any
 
 import jax.numpy as jnp
 import jaxlib
@@ -21,7 +22,7 @@ def site_faults(terms: Mapping[str, Array]) -> dict[str, Array]:
     }
 
 
-def failure(faults: Mapping[str, Array], place: str, *, can_omit: bool = False) -> ValueError:
+def failure(faults: Mapping[str, Any], place: str, *, can_omit: bool = False) -> ValueError:
     for column, value in enumerate(("NaN", "+inf")):
         if sites := [repr(name) for name, shares in faults.items() if shares[column] > 0]:
             cure = '. If it is NaN only far out in the prior, nan_policy="omit" gives such draws zero weight'

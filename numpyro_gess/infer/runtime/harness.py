@@ -14,11 +14,11 @@ import numpy as np
 
 from numpyro_gess._common import Array, is_key, warn
 from numpyro_gess.draws.counters import as_key
-from numpyro_gess.infer.model import guide_setup
+from numpyro_gess.infer.model.guides import guide_setup
 from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.runtime import batches, cores, devices, failures, progress
-from numpyro_gess.infer.runtime.compiled import CAPACITY, Compiled, has_tracers, hash_of_tracers, is_staging
-from numpyro_gess.stats.groups import INPUTS
+from numpyro_gess.infer.runtime.compilation.compiled import CAPACITY, Compiled, has_tracers, hash_of_tracers, is_staging
+from numpyro_gess.stats.read.groups import INPUTS
 
 
 class Outcome(NamedTuple):

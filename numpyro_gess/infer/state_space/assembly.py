@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import AnyArray, Array
-from numpyro_gess.infer.model import unseen
+from numpyro_gess.infer.model import auxiliary_noise
 from numpyro_gess.infer.model.site_record import total
 from numpyro_gess.infer.results import FilterResult, criterion_fields, unnormalised
 from numpyro_gess.infer.runtime import failures
@@ -121,7 +121,7 @@ def outcome(
         result = smoothing.described(result, paths)
     alerts |= _worn_statics(model.persistent, result)
     if not previous:
-        alerts |= unseen.empty_sites(jax.tree.map(jnp.isnan, result.observed))
+        alerts |= auxiliary_noise.empty_sites(jax.tree.map(jnp.isnan, result.observed))
     sites = model.one_step.static_latents
     series_like = {n: jnp.asarray(n in model.scanned) for n in model.persistent if model.length in sites[n].shape}
     origin = None if previous is None or path_ancestors is None else previous.last_ancestors[path_ancestors[:, 0]]

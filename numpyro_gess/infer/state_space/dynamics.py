@@ -12,10 +12,11 @@ import numpy as np
 
 from numpyro_gess._common import Array, warn
 from numpyro_gess.draws.counters import key_of
-from numpyro_gess.infer.model import guide_checks, missing
+from numpyro_gess.infer.model.distributions import missing
+from numpyro_gess.infer.model.guides import guide_checks
+from numpyro_gess.infer.model.guides.weight_terms import weight_terms
+from numpyro_gess.infer.model.scan.split_scan import StateSpace, Stepped, take_apart
 from numpyro_gess.infer.model.site_record import Program, Record, total
-from numpyro_gess.infer.model.split_scan import StateSpace, Stepped, take_apart
-from numpyro_gess.infer.model.weight_terms import weight_terms
 from numpyro_gess.smc.kernel import FeynmanKac
 
 

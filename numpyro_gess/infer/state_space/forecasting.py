@@ -12,17 +12,18 @@ import numpy as np
 
 from numpyro_gess._common import Array, warn
 from numpyro_gess.draws.counters import as_key
-from numpyro_gess.infer.model import resuming, subclasses
+from numpyro_gess.infer.model.distributions import subclasses
+from numpyro_gess.infer.model.scan import resuming
+from numpyro_gess.infer.model.scan.split_scan import take_apart
 from numpyro_gess.infer.model.site_record import Program
-from numpyro_gess.infer.model.split_scan import take_apart
 from numpyro_gess.infer.results import FilterResult
 from numpyro_gess.infer.runtime import memory
-from numpyro_gess.infer.runtime.compiled import Compiled, has_tracers
+from numpyro_gess.infer.runtime.compilation.compiled import Compiled, has_tracers
 from numpyro_gess.infer.state_space.dynamics import Statics
 from numpyro_gess.infer.state_space.restarts import RestartCheck
 from numpyro_gess.smc.kernel import take
 from numpyro_gess.smc.resampling import systematic
-from numpyro_gess.stats.groups import refuse_to_pool
+from numpyro_gess.stats.read.groups import refuse_to_pool
 
 _OTHER_DATA = (
     "the model is conditioned on {} steps, as many as were fitted, so the forecast starts after them. They are not the "

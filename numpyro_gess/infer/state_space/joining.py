@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import AnyArray, Array, warn
-from numpyro_gess.infer.model.resuming import refuse_overrun
+from numpyro_gess.infer.model.scan.resuming import refuse_overrun
 from numpyro_gess.infer.results import FilterResult
-from numpyro_gess.infer.runtime.compiled import has_tracers, is_staging
+from numpyro_gess.infer.runtime.compilation.compiled import has_tracers, is_staging
 from numpyro_gess.infer.runtime.growing import appended
 from numpyro_gess.infer.state_space.assembly import LAG_SIGNALS, Joint, by_site
 from numpyro_gess.smc.genealogy import effective_families

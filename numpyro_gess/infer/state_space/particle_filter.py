@@ -10,7 +10,7 @@ from typing import Any, Literal
 import jax
 
 from numpyro_gess._common import Array
-from numpyro_gess.infer.model.resuming import explaining_invalid_priors
+from numpyro_gess.infer.model.scan.resuming import explaining_invalid_priors
 from numpyro_gess.infer.results import FilterResult
 from numpyro_gess.infer.runtime import failures, memory, progress
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler

@@ -21,8 +21,8 @@ import pandas as pd
 
 from numpyro_gess._common import warn
 from numpyro_gess.infer.model.arguments import map_leaves
-from numpyro_gess.infer.model.rehearsal import step_inputs
-from numpyro_gess.infer.runtime.compiled import Compiled, has_tracers, is_staging
+from numpyro_gess.infer.runtime.compilation.compiled import Compiled, has_tracers, is_staging
+from numpyro_gess.infer.runtime.compilation.dry_run import step_inputs
 
 _RESTARTS = (
     "the model's steps change when earlier data are put in front, so something starts again on the new arguments: a "

@@ -18,7 +18,7 @@ import numpy as np
 from numpyro_gess._common import Array
 from numpyro_gess.infer.model.site_record import total
 from numpyro_gess.infer.results import FilterResult
-from numpyro_gess.infer.runtime.compiled import has_tracers
+from numpyro_gess.infer.runtime.compilation.compiled import has_tracers
 from numpyro_gess.infer.state_space.collectors import Population
 from numpyro_gess.infer.state_space.dynamics import Dynamics
 from numpyro_gess.smc import backward

@@ -7,7 +7,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess.infer.model.earlier_draws import Earlier
+from numpyro_gess.infer.earlier_draws import Earlier
 from numpyro_gess.infer.results import SMCResult
 
 

@@ -13,7 +13,8 @@ import numpy as np
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
-from numpyro_gess.infer.model import missing, rounding, unseen
+from numpyro_gess.infer.model import auxiliary_noise
+from numpyro_gess.infer.model.distributions import missing, rounding
 from numpyro_gess.infer.model.site_record import Record, total
 from numpyro_gess.infer.model.traced import trace
 from numpyro_gess.infer.results import Result, SMCResult, criterion_fields, unnormalised
@@ -104,13 +105,13 @@ class Run:
         samples = self.each(lambda row: model.values_at(row[0], Stream(noise_key, row[1])), rows)
         fields = {"samples": samples, "observed": typical.observed, "families": families, "signals": signals}
         result = _result(last, estimate, stages, angles=tuple(typical.angles), **fields)
-        return Outcome(result, {}, unseen.empty_sites(typical.gaps), nan_share)
+        return Outcome(result, {}, auxiliary_noise.empty_sites(typical.gaps), nan_share)
 
     def _is_noisy(self, key: Array, start: Start) -> Array:
         few = start.positions[:: -(-self.n // 32)]
 
         def check(row: tuple[Array, Array]) -> Array:
-            return unseen.reaches_density(partial(self.path.model.read, row[0]), key, row[1])
+            return auxiliary_noise.reaches_density(partial(self.path.model.read, row[0]), key, row[1])
 
         return self.each(check, (few, jnp.arange(len(few)))).any() | start.is_noisy
 

@@ -13,13 +13,13 @@ from numpyro.infer.autoguide import AutoGuide
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
-from numpyro_gess.infer.model import guide_checks
-from numpyro_gess.infer.model.distributions import Latent
-from numpyro_gess.infer.model.given_draws import AtDraws
+from numpyro_gess.infer.model.density.given_draws import AtDraws
+from numpyro_gess.infer.model.density.unconstrained import LatentGaps, Unconstrained
+from numpyro_gess.infer.model.distributions.introspection import Latent
+from numpyro_gess.infer.model.guides import guide_checks
 from numpyro_gess.infer.model.reader import Reader
 from numpyro_gess.infer.model.site_record import Program, Record, Scope, total
 from numpyro_gess.infer.model.traced import any_index, one_row, trace
-from numpyro_gess.infer.model.unconstrained import LatentGaps, Unconstrained
 from numpyro_gess.smc import chart
 from numpyro_gess.smc.genealogy import copies_of
 from numpyro_gess.smc.resampling import systematic

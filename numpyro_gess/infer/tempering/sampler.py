@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array
-from numpyro_gess.infer.model import unseen
-from numpyro_gess.infer.model.earlier_draws import Earlier
+from numpyro_gess.infer.earlier_draws import Earlier
+from numpyro_gess.infer.model import auxiliary_noise
+from numpyro_gess.infer.model.density.unconstrained import LatentGaps
 from numpyro_gess.infer.model.site_record import Program
-from numpyro_gess.infer.model.unconstrained import LatentGaps
 from numpyro_gess.infer.results import SMCResult
 from numpyro_gess.infer.runtime import batches, failures, memory, progress, rare_nan
-from numpyro_gess.infer.runtime.compiled import has_tracers
+from numpyro_gess.infer.runtime.compilation.compiled import has_tracers
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 from numpyro_gess.infer.tempering import paths
 from numpyro_gess.infer.tempering.earlier import continued
@@ -147,7 +147,8 @@ class TemperedSMC(Sampler):
 
     def _run(self, key: Array, args: tuple, kwargs: dict, earlier: Earlier | None, source: Any = None) -> SMCResult:
         launch = partial(self._launch, key, args, kwargs, source=source)
-        draws, gaps = earlier and (earlier.draws, earlier.log_weights), ()
+        draws = earlier and (earlier.draws, earlier.log_weights)
+        gaps: LatentGaps = ()
         start = launch((draws, None, None), shows_progress=False, latent_gaps=gaps)
         if self._failed_run(start) is not None and (gaps := self._gaps_to_move(start)):
             start = launch((draws, None, None), shows_progress=False, latent_gaps=gaps)
@@ -218,7 +219,7 @@ class TemperedSMC(Sampler):
             if not first.is_noisy:
                 return failures.failure(outcome.faults, f" at stage 0{where}", can_omit=self.nan_policy != "omit")
             why = "which tempering cannot move; make them latent sites, or use ImportanceSampler or ParticleFilter"
-            return unseen.refusal(list(first.hidden_noise), {} if first.hidden_noise else first.gaps, why)
+            return auxiliary_noise.refusal(list(first.hidden_noise), {} if first.hidden_noise else first.gaps, why)
         if result.failed_step < result.num_steps:
             return failures.failure(outcome.faults, f" at stage {result.failed_step}{where}", can_omit=True)
         return ValueError(

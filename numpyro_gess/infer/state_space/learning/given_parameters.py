@@ -11,7 +11,7 @@ import numpy as np
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws import counters
-from numpyro_gess.infer.model.parameters import Parameters
+from numpyro_gess.infer.model.scan.parameters import Parameters
 from numpyro_gess.infer.model.site_record import Program, total
 from numpyro_gess.infer.runtime import failures
 from numpyro_gess.infer.state_space import collectors

@@ -15,11 +15,12 @@ from numpyro.util import is_prng_key
 
 from numpyro_gess._common import Array, warn
 from numpyro_gess.draws.counters import as_key
-from numpyro_gess.infer.model.parameters import Parameters
+from numpyro_gess.infer.model.scan.parameters import Parameters
 from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.model.traced import Traced, trace
-from numpyro_gess.infer.runtime import digests, failures, memory
-from numpyro_gess.infer.runtime.compiled import has_tracers
+from numpyro_gess.infer.runtime import failures, memory
+from numpyro_gess.infer.runtime.compilation import digests
+from numpyro_gess.infer.runtime.compilation.compiled import has_tracers
 from numpyro_gess.infer.runtime.harness import check_counts
 from numpyro_gess.infer.state_space.learning.given_parameters import Filters, Series
 from numpyro_gess.smc.adaptive_walk import Walk

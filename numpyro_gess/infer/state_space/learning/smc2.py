@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array, warn
-from numpyro_gess.infer.model.parameters import Parameters
+from numpyro_gess.infer.model.scan.parameters import Parameters
+from numpyro_gess.infer.model.scan.split_scan import take_apart
 from numpyro_gess.infer.model.site_record import Program
-from numpyro_gess.infer.model.split_scan import take_apart
 from numpyro_gess.infer.results import FilterResult
 from numpyro_gess.infer.runtime import failures, memory, progress
-from numpyro_gess.infer.runtime.compiled import Compiled, has_tracers, is_staging
+from numpyro_gess.infer.runtime.compilation.compiled import Compiled, has_tracers, is_staging
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 from numpyro_gess.infer.state_space import forecasting
 from numpyro_gess.infer.state_space.learning import smc2_result

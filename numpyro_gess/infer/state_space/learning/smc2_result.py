@@ -13,7 +13,7 @@ import numpy as np
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws import counters
-from numpyro_gess.infer.model import unseen
+from numpyro_gess.infer.model import auxiliary_noise
 from numpyro_gess.infer.model.site_record import total
 from numpyro_gess.infer.results import FilterResult, criterion_fields, unnormalised
 from numpyro_gess.infer.runtime import failures
@@ -113,7 +113,7 @@ def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
         signals={**result.signals, "lost_evidence": lost},
         families=_with_collapsed_as_one(result.families, state.particles.filter.has_collapsed),
     )
-    alerts = run.notes.alerts | unseen.empty_sites(jax.tree.map(jnp.isnan, result.observed))
+    alerts = run.notes.alerts | auxiliary_noise.empty_sites(jax.tree.map(jnp.isnan, result.observed))
     return Outcome(result, (run.notes.faults, failures.site_faults(terms)), alerts)
 
 

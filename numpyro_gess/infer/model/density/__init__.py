@@ -1,0 +1,1 @@
+"""A whole model as a density of given values."""

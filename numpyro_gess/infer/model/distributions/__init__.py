@@ -1,0 +1,1 @@
+"""What the samplers need to know of one distribution."""

@@ -1,0 +1,1 @@
+"""Guides as proposals: their set-up, checks and weights."""

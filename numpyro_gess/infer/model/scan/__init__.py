@@ -1,0 +1,1 @@
+"""A model with one ``scan`` as a state-space model."""

@@ -1,0 +1,1 @@
+"""Compiling a run, and the dry runs that decide whether an earlier program can serve."""

@@ -1,0 +1,1 @@
+"""ArviZ's containers and summary tables, for weighted draws."""

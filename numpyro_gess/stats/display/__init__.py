@@ -1,0 +1,1 @@
+"""Plots, printed reports and the ``.gess`` accessor."""

@@ -1,0 +1,1 @@
+"""The G-ESS of labelled, chunked and leave-one-out weights."""

@@ -1,0 +1,1 @@
+"""One set of weighted draws: its estimates, their errors and their tails."""

@@ -1,0 +1,1 @@
+"""Finding weights and draws in whatever holds them."""

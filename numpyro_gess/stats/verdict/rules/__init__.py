@@ -1,0 +1,9 @@
+"""The rules of the verdict. Each reads what a sample holds, and is silent where that is absent.
+
+docs/diagnostics.md gives their grounds, and benchmarks/calibration.py their record.
+"""
+
+from numpyro_gess.stats.verdict.rules.general import dependence, model, several_runs, variables, weights
+from numpyro_gess.stats.verdict.rules.smc import evidence, lag, likelihood, moves, states, steps
+
+RULES = (weights, dependence, model, several_runs, steps, lag, states, moves, likelihood, evidence, variables)
