@@ -124,4 +124,4 @@ def test_the_check_on_made_up_sources(module, source, wrong):
 
 def test_a_new_part_must_be_given_a_floor():
     with pytest.raises(AssertionError, match="on no floor"):
-        wrong_imports("infer.new", "")
+        part_of("infer.new")

@@ -75,6 +75,6 @@ def test_files_give_what_their_results_gave(stem, kind, schema):
     assert data.attrs["gess_schema"] == schema and ng.diagnose(data).verdict == before["verdict"]
     table = ng.summary(data, round_to="none")
     for column, values in before["summary"].items():
-        if not column.startswith(("hdi", "eti")):  # the default interval is that of the installed ArviZ
+        if not column.startswith(("hdi", "eti")) and column != "pareto_k":  # these are the installed ArviZ's
             np.testing.assert_allclose(table[column], values, rtol=1e-10)
     assert schema == 1 or np.isfinite(data["log_likelihood"][next(iter(data["observed_data"]))]).all()
