@@ -74,16 +74,17 @@ def refuse_unnormalisable(values: np.ndarray, kept: np.ndarray, axes: tuple[int,
 
 
 def warn_if_linear(rows: AnyArray, kept: AnyArray | Literal[True] = True) -> None:
-    """Warn when supposed log-weights look linear: none is negative, and they are normalised or crowd near zero."""
+    """Warn when supposed log-weights look linear: none is negative, and they are normalised or reach down to zero."""
     if rows.shape[-1] < 2 or (kept is True and not rows[(0,) * rows.ndim] >= 0):  # settles most input without a pass
         return
     xp, count = namespace(rows), rows.shape[-1] if kept is True else np.maximum(kept.sum(-1), 1)
+    least = xp.min(rows if kept is True else xp.where(kept, rows, np.inf))
     rows = rows if kept is True else xp.where(kept, rows, 0)
-    if not 0 <= xp.min(rows) < (peak := xp.max(rows)) < np.inf:
+    if not 0 <= least < (peak := xp.max(rows)) < np.inf:
         return
     sums = xp.sum(rows, axis=-1)
     is_telling = rows.shape[-1] >= _ENOUGH_TO_TELL and (
-        peak <= 1 or xp.all(abs(sums / count - 1) < 0.1) or xp.mean(sums / count) < peak / 3
+        peak <= 1 or least < peak / 100 or xp.all(abs(sums / count - 1) < 0.1) or xp.mean(sums / count) < peak / 3
     )
     if is_telling or xp.all(abs(sums - 1) < 1e-4):
         warn("these values are read as log-weights, but look like linear ones; say which with log=False or log=True")

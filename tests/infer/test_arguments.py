@@ -97,6 +97,16 @@ def test_what_the_model_itself_closes_over_is_not_stale():
     assert run() == pytest.approx([4, 6])
 
 
+def test_a_model_that_reads_an_open_file_is_not_stale(tmp_path):
+    np.savez(tmp_path / "data.npz", a=[1.0, 2.0], b=[3.0, 5.0])
+    with np.load(tmp_path / "data.npz") as data:
+        group = "a"
+        run = reporting(lambda: 2 * jnp.asarray(data[group]))
+        assert run().tolist() == [2, 4]
+        group = "b"
+        assert run().tolist() == [6, 10]
+
+
 def test_a_jitted_closure_deep_in_a_loop_does_not_keep_earlier_data():
     def twice(fn):
         return jax.lax.fori_loop(0, 2, lambda _, x: jax.lax.cond(x > 0, fn, jnp.abs, x), 1.0)

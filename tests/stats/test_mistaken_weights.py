@@ -55,3 +55,10 @@ def test_labels_in_another_order_and_stale_names():
     with pytest.warns(UserWarning, match="look like linear"):
         ng.gess(np.exp(frame.log_weight))
     assert ng.gess((frame[["x"]], LOG_WEIGHTS)) == ng.gess(LOG_WEIGHTS)
+
+
+def test_bounded_linear_weights_that_are_not_normalised_get_a_warning():
+    x = np.random.default_rng(0).normal(1, 1.5, 4000)
+    table = pd.DataFrame({"x": x, "w": np.exp(((x - 1) / 1.5) ** 2 / 2 - x**2 / 2)})
+    with pytest.warns(UserWarning, match="look like linear"):
+        ng.summary(table, var_name="w")

@@ -111,7 +111,8 @@ def _refuse_nan(draws: Mapping[str, Any], time_axis: int) -> None:
                 step = np.nonzero(np.isnan(leaf))[time_axis].min()
                 raise ValueError(
                     f"the forecast of {name!r} is NaN at step {step} of the future: a covariate is missing, or a "
-                    "parameter invalid. To feed an observation back, use the value that numpyro.sample returns"
+                    "parameter is invalid, as for the root of a state below 0, which the model must then clip. To feed "
+                    "an observation back, use the value that numpyro.sample returns"
                 )
 
 

@@ -45,7 +45,11 @@ def in_columns(
 
 def no_weights(names: Collection[Hashable]) -> str:
     listed = ", ".join(map(repr, list(names)[:30])) + (", ..." if len(names) > 30 else "")
-    hint = "Stan's MCMC draws have none" if "accept_stat__" in names else "say which holds them with var_name="
+    hint = (
+        "Stan's MCMC draws have none"
+        if "accept_stat__" in names
+        else "say which holds them with var_name=, and if they are logs with log="
+    )
     return f"found no weights among the columns {listed}; {hint}"
 
 

@@ -53,8 +53,8 @@ class Compiled:
 
     The arguments are traced as far as the programs cannot tell: all arrays and floats, else the JAX arrays, else
     none. Whatever is not traced is known by its contents, and so is what the programs read from closures and globals.
-    When those change, ``fn`` is traced again, and compiled again only if more than the values of its arrays differ.
-    The latest ``capacity`` programs are kept.
+    When those change, or cannot be pickled, ``fn`` is traced again. It is compiled again only if more than the values
+    of its arrays differ. The latest ``capacity`` programs are kept.
     """
 
     def __init__(
@@ -79,8 +79,7 @@ class Compiled:
     def _found(self, inputs: Any, args: tuple, kwargs: dict[str, Any], options: dict) -> tuple[_Call, list[Any]]:
         errors: list[Exception] = []
         unfit: list[Hashable] = []
-        # A program that cannot be pickled is taken not to change, as under jit.
-        context = jnp.result_type(float), *(mark.digest and mark for mark in map(Fingerprint, self._programs))
+        context = jnp.result_type(float), *map(Fingerprint, self._programs)
         for way in self._ways((args, kwargs), errors):
             arrays = [x.astype(jnp.result_type(x)) if type(x) is np.ndarray else x for x in way.split.arrays]
             key = (Fingerprint((way.split.rest, options)), _types((inputs, arrays)), way[1:], context)
