@@ -3,7 +3,7 @@
 # ArviZ 1.x loads NumPyro lazily. Were a submodule imported first, az.from_numpyro would not find its parts.
 import numpyro  # noqa: F401
 
-from numpyro_gess import experiments, measures, smc, stats
+from numpyro_gess import _released, experiments, measures, smc, stats  # noqa: F401
 from numpyro_gess.experiments import compare_criteria
 from numpyro_gess.infer.importance.reweighting import reweight
 from numpyro_gess.infer.importance.sampler import ImportanceSampler

@@ -22,13 +22,14 @@ FLOORS = [
     ["infer.earlier_draws", "infer.psis"],
     ["infer.importance", "infer.state_space", "infer.tempering"],
     ["infer.__init__"],
-    ["experiments"],
+    ["_released", "experiments"],
     ["__init__"],
     ["__main__"],
 ]
 FLOOR_OF = {part: height for height, parts in enumerate(FLOORS) for part in parts}
 # Each room imports only earlier ones. "*" stands for the part's own files.
 ROOMS = {
+    "smc": ["resampling", "*", "proposals", "mcmc", "evidence", "__init__"],
     "stats": ["read", "estimators", "ess", "arviz", "verdict", "display", "*"],
     "infer.model": ["distributions", "*", "density", "guides", "scan"],
 }

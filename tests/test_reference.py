@@ -11,7 +11,7 @@ import numpyro_gess as ng
 MODULES = (ng, ng.measures, ng.smc, ng.stats, ng.experiments)
 EXPORTS = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 CALLED_BY_JAX = {"tree_flatten", "tree_unflatten"}
-CALLED_BY_MCMC = {"PMMH.init", "PMMH.sample"}
+CALLED_BY_MCMC = {"PMMH.init", "PMMH.sample", "PMMH.postprocess_fn"}
 
 
 def public_callables():
@@ -46,6 +46,7 @@ CALLABLES = dict(public_callables())
 def test_docstring_lists_the_parameters_and_has_an_example(name):
     value, owner = CALLABLES[name]
     docstring, parameters = own_docstring(value), set(inspect.signature(value).parameters) - {"self"}
+    parameters = set() if value is ng.smc.Move else parameters  # a protocol is never called
     inherited = {listed for base in public_bases(value) for listed in listed_parameters(own_docstring(base))}
     assert listed_parameters(docstring) == parameters - inherited
     is_in_class_example = owner and re.search(rf"^>>> .*\.{value.__name__}\(", own_docstring(owner), re.M)

@@ -15,7 +15,7 @@ from numpyro_gess.measures.weights import Weights
 from numpyro_gess.smc.criterion import CriterionLike, decide
 from numpyro_gess.smc.kernel import take
 from numpyro_gess.smc.resampling import systematic
-from numpyro_gess.smc.schedule import first_firing
+from numpyro_gess.smc.tempering import first_firing
 
 
 def for_smcx(criterion: CriterionLike) -> Callable[[Array, Array, Array], Array]:

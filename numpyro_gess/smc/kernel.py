@@ -12,9 +12,9 @@ import numpy as np
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import as_key
 from numpyro_gess.measures.weights import Weights
-from numpyro_gess.smc.conditional import ancestors_if
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, decide
 from numpyro_gess.smc.resampling import Resampler, resolve_resampler
+from numpyro_gess.smc.resampling.adaptive import ancestors_if
 
 Particles: TypeAlias = Any  # a pytree whose leaves have the particle axis first
 
@@ -172,6 +172,19 @@ def step(
     -1.5
     """
     move_key, resample_key = jax.random.split(as_key(key))
+    return propagate(move_key, resample_key, state, model, x, criterion, resampler)
+
+
+def propagate(
+    move_key: Array,
+    resample_key: Array,
+    state: State,
+    model: FeynmanKac,
+    x: Any,
+    criterion: CriterionLike,
+    resampler: str | Resampler,
+) -> tuple[State, Info]:
+    """:func:`step` with its two keys apart, for filters that share the first and must not share the second."""
     moved = model.move(move_key, state.particles, x)
     return update(
         resample_key,

@@ -44,7 +44,7 @@ def joint_on_the_grid(y):
 
 
 def test_omitting_nan_matches_quadrature():
-    result = ng.ParticleFilter(diffusion, num_particles=2000, num_runs=16, nan_policy="omit").run(KEY, Y, last=True)
+    result = ng.ParticleFilter(diffusion, num_particles=2000, num_runs=40, nan_policy="omit").run(KEY, Y, last=True)
     joint = (joint_on_the_grid(Y) * np.exp(-np.sqrt(abs(GRID))))[GRID > 0]
     assert_evidence(result, np.log(joint.sum()), max_se=0.01)
     assert_expectation(result, np.nan_to_num(result.samples["x"]), joint @ GRID[GRID > 0] / joint.sum(), max_se=0.005)

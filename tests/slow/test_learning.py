@@ -72,7 +72,7 @@ def test_a_guide_reads_the_parameters_and_sites_after_the_scan_count():
 
 
 def regression(y, centred=False):
-    """Without states, and with so vague a prior that the first observation must be taken in by fractions."""
+    """Without states, and with so vague a prior that the first observation must be tempered in."""
     mu = numpyro.sample("mu", dist.Normal(y.mean() if centred else 0, 1e4))
     scale = jnp.where(mu > 2e4, np.nan, 1.0)
     scan(lambda _, y_t: (None, numpyro.sample("y", dist.Normal(mu, scale, validate_args=False), obs=y_t)), None, y)
@@ -306,7 +306,7 @@ def test_particles_in_a_lesser_mode_go_to_the_better_one_or_are_named(num_moves)
     assert ("met a better mode" in " ".join(ng.diagnose(result).problems)) == (num_moves == 1)
 
 
-def test_evidence_that_lagging_particles_lose_is_restored_and_doubted():
+def test_evidence_that_lagging_particles_lose_joins_the_last_increment_and_the_error():
     """Hardly one draw in a thousand has both precisions near the data."""
 
     def model(y):
@@ -325,11 +325,10 @@ def test_evidence_that_lagging_particles_lose_is_restored_and_doubted():
     sampler = ng.SMC2(model, num_particles=1000, num_state_particles=64)
     results = [sampler.run(key, y) for key in jax.random.split(KEY, 10)]
     for result in results:
-        lost = result.signals["lost_evidence"]
         assert abs(result.log_evidence - exact) < 4 * result.log_evidence_se
-        assert np.isclose(result.history.log_evidence_increment.sum() + lost, result.log_evidence, atol=1e-3)
-        assert ("particles lagged" in str(ng.diagnose(result))) == (lost > 0.5)
-    assert max(result.signals["lost_evidence"] / result.log_evidence_se for result in results) > 8
+        assert np.isclose(result.history.log_evidence_increment.sum(), result.log_evidence, atol=1e-3)
+        assert ("Two estimates" in str(ng.diagnose(result))) == (result.signals["unexplained_gap"] > 0.15)
+    assert max(exact - result.signals["path_log_evidence"] for result in results) > 1
 
 
 @pytest.mark.compiles
@@ -370,8 +369,8 @@ def test_a_parameter_that_late_data_first_inform_has_not_shifted():
 
 
 @pytest.mark.compiles
-def test_a_huge_correction_of_the_evidence_keeps_its_digits():
-    """The first observation takes more fractions than are allowed, and the later ones make up for that."""
+def test_a_huge_gap_in_the_evidence_is_a_failure():
+    """The first observation takes more tempering exponents than are allowed, and the later ones make up for that."""
 
     def model(y):
         means = numpyro.sample("means", dist.Normal(0, 1e17).expand([15]).to_event(1))
@@ -380,5 +379,19 @@ def test_a_huge_correction_of_the_evidence_keeps_its_digits():
     y = np.random.default_rng(0).normal(2, size=(8, 15))
     exact = stats.norm.logpdf(y, y.mean(0)).sum() - 15 * np.log(1e17 * len(y) ** 0.5)
     result = ng.SMC2(model, num_particles=400).run(KEY, y)
-    assert result.signals["lost_evidence"] > 1e8
-    assert abs(result.log_evidence - exact) < 4 * result.log_evidence_se < abs(exact) / 10  # cancellation gives 0
+    assert result.signals["evidence_gap"] > 1e3 and ng.diagnose(result).verdict == "unreliable"
+    assert abs(result.log_evidence - exact) < 4 * result.log_evidence_se
+
+
+def test_the_exchange_step_brings_in_the_state_particles_that_later_data_need():
+    y = learning.level_data(260, seed=5)
+    log_evidence, means, sds = learning.level_truth(y)
+    sampler = ng.SMC2(learning.level, num_particles=500)
+    first = sampler.run(KEY, y[:10])
+    result = sampler.extend(first, jax.random.key(1), y[10:])
+    assert result.signals["num_state_particles"] > first.signals["num_state_particles"]
+    assert abs(result.log_evidence - log_evidence[-1]) < 4 * result.log_evidence_se < 0.6
+    assert np.isclose(result.history.log_evidence_increment.sum(), result.log_evidence, atol=1e-3)
+    table = ng.summary(result, round_to="none")
+    for name, mean in means.items():
+        assert abs(table["mean"][name] - mean[-1]) < 4.5 * table["mcse_mean"][name] < 0.5 * sds[name][-1]

@@ -223,7 +223,9 @@ def test_data_in_three_batches():
     log_evidence, posterior = exact(COUNTS)
     errors = np.array([result.log_evidence - log_evidence for result in results])
     assert_mean(np.exp(errors), 1, max_se=0.03)
-    assert_mean((errors / [result.log_evidence_se for result in results]) ** 2, 1, max_se=0.4)
+    # Five bridges add their variances. Two pairs of them share their particles, and may cancel in part or whole.
+    scores = errors / [result.log_evidence_se for result in results]
+    assert stats.chi2.ppf(0.001, 30) / 5 < scores @ scores < stats.chi2.ppf(0.999, 30)
     assert_mean([ng.summary(r, round_to="none").iloc[0, 0] for r in results], posterior.mean(), max_se=0.005)
     assert float(results[0].history.log_evidence_increment.sum()) == pytest.approx(
         float(results[0].log_evidence), abs=1e-3

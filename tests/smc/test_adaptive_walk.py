@@ -7,7 +7,7 @@ from jax.scipy import stats
 from numpyro.diagnostics import effective_sample_size
 from scipy import special
 
-from numpyro_gess.smc.adaptive_walk import Walk
+from numpyro_gess.smc.mcmc.adaptive_walk import Walk
 from tests.helpers import KEY, assert_mean
 
 WARMUP, DRAWS, CHAINS = 900, 3000, 600

@@ -210,6 +210,8 @@ class Reader(Messenger):
             is_flat = site.is_improper and name in scope.given
             record.log_prior[name] = jnp.zeros(()) if is_flat else introspection.log_prob(drawn, value, intermediates)
             record.reach[name] = supports.reach(fn, site.shape)
+        if self.program.is_guide:
+            record.rounding[name] = rounding.of_latent(fn, value)
         if scale is not None:
             record.log_likelihood[name] = jnp.sum((scale - 1) * fn.log_prob(value))
         if drawn is not fn:

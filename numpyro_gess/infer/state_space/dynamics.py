@@ -19,6 +19,8 @@ from numpyro_gess.infer.model.scan.split_scan import StateSpace, Stepped, take_a
 from numpyro_gess.infer.model.site_record import Program, Record, total
 from numpyro_gess.smc.kernel import FeynmanKac
 
+_MOST_SQUARED_ROUNDING = 0.02  # of a proposal's log-density: a scale of about two units in the last place
+
 
 class Particles(NamedTuple):
     """``lineage`` indexes the first population. ``fresh`` is the latest move, which no later step reads."""
@@ -155,19 +157,22 @@ class Dynamics:
     ) -> tuple[Stepped, Any, dict[str, Array], dict[str, Array]]:
         """A guide that reads a missing observation proposes NaN; the prior then stands in at that site.
 
-        It does so too where it has no noise, as between two observations at the same time.
+        It does so too where it has no noise, as between two observations at the same time, and where the guide's
+        scale is near the last digit of its draw, since rounding would then invent likelihood.
         """
         guide_key, model_key = jax.random.split(key)
         carry, guide_carry, lineage, _ = particles
         proposal = guide.step(guide_key, t, guide_carry, lineage, rows=self._rows).record
         log_q = dict(proposal.log_prior)
         given = {name: proposal.values[name] for name in guide.one_step.latents}
-        usable = {name: jnp.isfinite(log_q[name]) for name in given}
+        is_blurred = {name: proposal.rounding[name] > _MOST_SQUARED_ROUNDING for name in given}
+        usable = {name: jnp.isfinite(log_q[name]) & ~is_blurred[name] for name in given}
         stepped = self.model.step(model_key, t, carry, lineage, given, usable, self._rows)
         record = stepped.record
         was_missing = total(record.num_gaps) > 0
         for name in given:
-            log_q[name] = jnp.where(usable[name], log_q[name], jnp.where(was_missing, record.log_prior[name], jnp.nan))
+            of_stand_in = jnp.where(was_missing | is_blurred[name], record.log_prior[name], jnp.nan)
+            log_q[name] = jnp.where(usable[name], log_q[name], of_stand_in)
             for densities in (log_q, record.log_prior):
                 densities[name] = jnp.where(record.is_point[name], 0, densities[name])
         # The guide's own carry must follow the values that were used.

@@ -72,7 +72,8 @@ def run_filter(
 
     def advance(carried: tuple[kernel.State, Ancestry, LastStep], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
         (state, ancestry, _), (key, t) = carried, inputs
-        state, last, info = one_step(key, dynamics, state, t, criterion, resampler)
+        move_key, resample_key = jax.random.split(key)
+        state, last, info = one_step(move_key, resample_key, dynamics, state, t, criterion, resampler)
         tick(t)
         return (state, ancestry.after(info), last), {name: collect(info) for name, collect in collectors.items()}
 
@@ -83,10 +84,16 @@ def run_filter(
 
 
 def one_step(
-    key: Array, dynamics: Dynamics, state: kernel.State, t: Array, criterion: CriterionLike, resampler: str | Resampler
+    move_key: Array,
+    resample_key: Array,
+    dynamics: Dynamics,
+    state: kernel.State,
+    t: Array,
+    criterion: CriterionLike,
+    resampler: str | Resampler,
 ) -> tuple[kernel.State, LastStep, kernel.Info]:
     was_alive = state.log_weights > -np.inf
-    state, info = kernel.step(key, state, dynamics.feynman_kac, t, criterion=criterion, resampler=resampler)
+    state, info = kernel.propagate(move_key, resample_key, state, dynamics.feynman_kac, t, criterion, resampler)
     moved = info.particles
     terms = {name: jnp.where(was_alive, term, 0) for name, term in moved.fresh.terms.items()}  # the dead have no faults
     info = info._replace(particles=moved._replace(fresh=moved.fresh._replace(terms=terms)))

@@ -22,7 +22,7 @@ def continued(earlier: Earlier, later: SMCResult) -> SMCResult:
         history=replace(later.history, log_evidence_increment=increments),
         signals={
             **later.signals,
-            "path_log_evidence": later.log_evidence + earlier.log_evidence,
+            "path_log_evidence": later.signals["path_log_evidence"] + earlier.log_evidence,
             "doubtful_start": jnp.full(np.shape(later.log_evidence), bool(earlier.is_doubtful)),
         },
     )

@@ -20,8 +20,8 @@ from numpyro_gess.infer.model.guides import guide_checks
 from numpyro_gess.infer.model.reader import Reader
 from numpyro_gess.infer.model.site_record import Program, Record, Scope, total
 from numpyro_gess.infer.model.traced import any_index, one_row, trace
-from numpyro_gess.smc import chart
 from numpyro_gess.smc.genealogy import copies_of
+from numpyro_gess.smc.proposals.transport import TransportMap
 from numpyro_gess.smc.resampling import systematic
 
 Each: TypeAlias = Callable[[Callable[[Any], Any], Any], Any]  # maps a function over rows, a batch at a time
@@ -96,7 +96,7 @@ class _FromReference:
             terms[name] = terms.get(name, 0) - term
         is_reached = jnp.all(jnp.array(list(reference.inside.values()))) & (log_base > -np.inf)
         terms = {name: jnp.where(is_reached, term, -np.inf) for name, term in terms.items()}
-        return log_base + total(record.log_jacobian), terms
+        return jnp.where(is_reached, log_base + total(record.log_jacobian), -np.inf), terms
 
     def terms_of(self, reference: Record) -> dict[str, Array]:
         return reference.log_densities()
@@ -134,13 +134,13 @@ class FromFittedGuide:
             lambda i: self.model.position_of(self.model.enter(model_key, i, propose(guide_key, i))), jnp.arange(count)
         )
         is_usable = jnp.isfinite(positions).all(1)
-        self._chart = chart.fit(jnp.where(is_usable[:, None], positions, 0), is_usable.astype(float))
+        self._base = TransportMap.fit(positions, is_usable / is_usable.sum())
 
     def start(self, key: Array, n: int, each: Each) -> Start:
-        return Start(self._chart.to_positions(jax.random.normal(key, (n, self.model.dimension)))[0], jnp.ones(n, bool))
+        return Start(each(lambda i: self._base.draw(Stream(key, i)), jnp.arange(n)), jnp.ones(n, bool))
 
     def split(self, position: Array, record: Record) -> tuple[Array, dict[str, Array]]:
-        log_base = self._chart.log_density(position[None])[0]
+        log_base = self._base.log_density(position)
         return log_base, {**record.log_densities(), "the guide": total(record.log_jacobian) - log_base}
 
 

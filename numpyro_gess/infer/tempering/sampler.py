@@ -21,12 +21,11 @@ from numpyro_gess.infer.runtime import batches, failures, memory, progress, rare
 from numpyro_gess.infer.runtime.compilation.compiled import has_tracers
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 from numpyro_gess.infer.tempering import paths
+from numpyro_gess.infer.tempering.algorithm import FirstDraws, Tempering
 from numpyro_gess.infer.tempering.earlier import continued
-from numpyro_gess.infer.tempering.one_run import FirstDraws, Run
 from numpyro_gess.infer.tempering.stages import Stages
-from numpyro_gess.smc import moves
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, Criterion, CriterionLike, as_pytree
-from numpyro_gess.smc.mixing import Density
+from numpyro_gess.smc.mcmc.move import Move
 from numpyro_gess.smc.resampling import Resampler, resolve_resampler
 
 
@@ -35,8 +34,8 @@ class TemperedSMC(Sampler):
     """Carries particles along prior * likelihood^t from t = 0 to 1, and estimates the evidence.
 
     Each stage reweights, resamples if ``criterion`` fires, and moves the particles by MCMC in unconstrained space.
-    Discrete latents are summed out, which needs the ``discrete`` extra, and drawn at the end. The path's evidence
-    is blended with a bridge-sampling estimate from the final particles.
+    Discrete latents are summed out, which needs the ``discrete`` extra, and drawn at the end. The evidence is the
+    more precise of the path's own and a bridge-sampling estimate from the final particles.
 
     model
         A NumPyro model. NaN and masked observations are missing.
@@ -52,7 +51,8 @@ class TemperedSMC(Sampler):
         where the criterion starts to fire, for at most ``max_stages`` stages.
     move, num_moves
         ``"hmc"`` mixes Hamiltonian moves with ones that need no gradient; ``"random_walk"`` is just that.
-        With ``num_moves=None`` each stage moves until the population has mixed.
+        A :class:`numpyro_gess.smc.Move` of your own replaces them. With ``num_moves=None`` each stage moves until
+        the population has mixed.
     nan_policy
         As for :class:`ImportanceSampler`, of the starting draws. Moves never accept a point of NaN density.
     batch_size, num_runs, progress_bar
@@ -74,7 +74,7 @@ class TemperedSMC(Sampler):
     resampler: str | Resampler = "systematic"
     schedule: Sequence[float] | Array | None = None
     batch_size: int | None = None
-    move: Literal["hmc", "random_walk"] = "hmc"
+    move: Literal["hmc", "random_walk"] | Move = "hmc"
     num_moves: int | None = None
     max_stages: int = 500
     nan_policy: Literal["raise", "omit"] = "raise"
@@ -88,8 +88,9 @@ class TemperedSMC(Sampler):
         self._check_settings("num_particles", "batch_size", "num_moves", "max_stages")
         resolve_resampler(self.resampler)
         as_pytree(self.criterion)
-        if self.move not in moves.MOVES:
-            raise ValueError(f"move must be 'hmc' or 'random_walk', got {self.move!r}")
+        if isinstance(self.move, type) or not (isinstance(self.move, Move) or self.move in ("hmc", "random_walk")):
+            forms = "'hmc' or 'random_walk', or an object with the methods calibrate and propose"
+            raise ValueError(f"move must be {forms}; got {self.move!r}")
         if self._temperatures is None and isinstance(self.criterion, Criterion):
             share = self.criterion.share(self.num_particles)
             if not isinstance(share, jax.core.Tracer) and share >= 1:
@@ -157,7 +158,7 @@ class TemperedSMC(Sampler):
             self._settle(start)
         if is_strict:
             rare_nan.require_harmless(
-                first.population.positions, first.population.log_ratio, first.has_nan, start.faults, " at stage 0"
+                first.particles.position, first.particles.log_ratio, first.has_nan, start.faults, " at stage 0"
             )
         outcome = launch((draws, as_pytree(self.criterion), first), latent_gaps=gaps)
         result = self._settle(outcome._replace(faults=start.faults, alerts=start.alerts | outcome.alerts))
@@ -202,13 +203,12 @@ class TemperedSMC(Sampler):
         size = memory.size_of(path.model.shapes.values) * n * (self.num_runs + 8)
         memory.require_memory(size, f"{n * self.num_runs:,} particles", "use fewer")
 
-        def stages_on(density: Density, has_gradient: bool) -> Stages:
-            kinds = moves.MOVES[self.move] if has_gradient or self.move != "hmc" else moves.WITHOUT_GRADIENTS
-            limit, tick = self.max_stages if fixed is None else len(fixed), partial(progress.advance, job.bar)
-            return Stages(density, criterion, self.resampler, fixed, limit, kinds, self.num_moves, tick)
-
+        limit = self.max_stages if fixed is None else len(fixed)
+        longest_round = 8 if self.move == "hmc" else 8 + 2 * path.model.dimension  # a random walk takes O(D) steps
+        tick = partial(progress.advance, job.bar)
+        stages = Stages(criterion, self.resampler, fixed, limit, self.num_moves, longest_round, tick)
         most = self.batch_size or batches.fitting_size(path.model.record_at, for_gradient=True)
-        run = Run(path, n, partial(batches.each, most=most), job.omits_nan(self.nan_policy), stages_on)
+        run = Tempering(path, n, partial(batches.each, most=most), job.omits_nan(self.nan_policy), self.move, stages)
         if first is None:
             return job.map_runs(lambda key, index: run.first_draws(key))
         return job.map_runs(lambda key, index: run.to_the_end(key, job.of_run(first, index)))

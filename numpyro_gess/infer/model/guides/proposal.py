@@ -53,6 +53,7 @@ class Proposal:
             log_q[f"{name} (in the guide)"] = jnp.where(jacobian.in_factors, factor, 0)
 
         record = scorer.scope.record
+        record.rounding.update(proposed.rounding)
         alerts = guide_checks.narrow_supports(guide_checks.reach_of(self.as_given, proposed), record.reach, "the guide")
         return Weighed(record, weight_terms(record, log_q), alerts, dict(jacobian.is_absent))
 

@@ -54,12 +54,13 @@ class Notes(NamedTuple):
 
 
 class Series(NamedTuple):
-    """A filter's pass over all the data. ``sites`` lie along one path drawn by weight."""
+    """A filter's pass over all the data. ``sites`` lie along one path drawn by weight, and ``latents`` names some."""
 
     log_likelihood: Array
     sites: dict[str, Array]
     has_collapsed: Array
     faults: dict[str, Array]
+    latents: dict[str, None]
 
 
 @dataclass(frozen=True)
@@ -90,8 +91,9 @@ class Filters:
         dynamics = self.dynamics(counters.key_of(filter_.key_data), position, number)
 
         def step(t: Array, old: Filter) -> tuple[Any, ...]:
-            step_key = jax.random.fold_in(key, t)
-            state, last, info = one_step(step_key, dynamics, old.state, t, self.criterion, self.resampler)
+            move_key, resample_key = jax.random.split(jax.random.fold_in(key, t))
+            own_key = counters.Stream(resample_key, number).key()  # with a common one, their errors would not cancel
+            state, last, info = one_step(move_key, own_key, dynamics, old.state, t, self.criterion, self.resampler)
             new = old._replace(state=state, has_collapsed=old.has_collapsed | _collapses(info))
             return new, last, (old.state.log_evidence, info.log_evidence_increment), _notes(dynamics, info)
 
@@ -130,7 +132,12 @@ class Filters:
         sites = jax.tree.map(lambda leaf: leaf[chosen], {**before, **after.values}) | collectors.of_first_particle(path)
         log_likelihood = jnp.where(state.failed_step < 0, state.log_evidence + jax.nn.logsumexp(log_weights), -np.inf)
         faults = {name: shares[state.failed_step] for name, shares in collected["faults"].items()}
-        return Series(log_likelihood, sites, collected["collapses"].any(), faults | failures.site_faults(terms))
+        latents = dict.fromkeys(
+            [*self.parameters.sites, *model.one_step.static_latents, *model.one_step.latents, *after.log_prior]
+        )
+        return Series(
+            log_likelihood, sites, collected["collapses"].any(), faults | failures.site_faults(terms), latents
+        )
 
 
 def probe(model: Program, position: Array) -> Array:

@@ -23,13 +23,33 @@ from numpyro_gess.infer.runtime.compilation import digests
 from numpyro_gess.infer.runtime.compilation.compiled import has_tracers
 from numpyro_gess.infer.runtime.harness import check_counts
 from numpyro_gess.infer.state_space.learning.given_parameters import Filters, Series
-from numpyro_gess.smc.adaptive_walk import Walk
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree
+from numpyro_gess.smc.mcmc.adaptive_walk import Walk
+from numpyro_gess.smc.mcmc.metropolis import accept_or_reject, log_acceptance_ratio
 from numpyro_gess.smc.resampling import Resampler, resolve_resampler
 
 _STARTS, _MOST_STARTS = 30, 1000
 _REPLICATES, _NOISIEST_SD, _MOST_ADVISED = 50, 1.7, 10**6
 _MOST_COLLAPSED, _CHECK_EVERY, _SHORT_CHAIN = 0.02, 100, 1000
+
+
+@jax.tree_util.register_pytree_node_class
+class Sites(dict):
+    """The latents, which is what ``MCMC.print_summary`` shows. The ``deterministic`` sites can still be looked up."""
+
+    def __init__(self, latents: Mapping[str, Array], deterministic: Mapping[str, Array]) -> None:
+        super().__init__(latents)
+        self.deterministic = dict(deterministic)
+
+    def __missing__(self, name: str) -> Array:
+        return self.deterministic[name]
+
+    def tree_flatten(self) -> tuple[Any, None]:
+        return (dict(self), self.deterministic), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> Sites:
+        return cls(*children)
 
 
 class PMMHState(NamedTuple):
@@ -91,6 +111,8 @@ class PMMH(MCMCKernel):
     resampler: str | Resampler = "systematic"
     params: Mapping[str, Any] | None = None
 
+    _sample_fn = True  # MCMC.run would otherwise look for a start again after the warm-up
+
     def __post_init__(self) -> None:
         check_counts(num_particles=self.num_particles)
         resolve_resampler(self.resampler)
@@ -103,6 +125,14 @@ class PMMH(MCMCKernel):
     @property
     def default_fields(self) -> tuple[str, ...]:
         return "z", "accept_prob"
+
+    def postprocess_fn(self, model_args: tuple, model_kwargs: dict) -> Callable[[Any], dict[str, Array]]:
+        """A function from a state's ``z`` to a plain dict of all sites. ``MCMC.run`` calls it.
+
+        model_args, model_kwargs
+            As for :meth:`init`.
+        """
+        return lambda z: {**z, **getattr(z, "deterministic", {})}
 
     def get_diagnostics_str(self, state: PMMHState) -> str:
         """The text beside the progress bar. The class's example calls it.
@@ -133,6 +163,8 @@ class PMMH(MCMCKernel):
             if is_prng_key(rng_key)
             else jax.lax.map(lambda x: start(*x), (rng_key, init_params))
         )
+        latents = {name: x for name, x in state.z.items() if name in estimate.shapes[1].latents}
+        state = state._replace(z=Sites(latents, {name: x for name, x in state.z.items() if name not in latents}))
         if not has_tracers(state.potential_energy) and not np.isfinite(state.potential_energy).all():
             faults = jax.tree.map(lambda shares: shares.reshape(-1, 3).max(0), faults)
             raise failures.failure(faults, f" at each of {_MOST_STARTS} starting points of PMMH")
@@ -178,14 +210,12 @@ class PMMH(MCMCKernel):
         is_stale = (data_hash := digests.of_function(estimate)) != state.data_hash
         position = jnp.where(is_stale, state.position, position)
         energy, series = estimate(filter_key, position)
-        state = state._replace(potential_energy=jnp.where(is_stale, np.inf, state.potential_energy))
-        log_ratio = jnp.nan_to_num(state.potential_energy - energy + correction, nan=-np.inf)
-        accept_prob = jnp.where(walk.refreshes(state.i), energy < np.inf, jnp.exp(jnp.minimum(log_ratio, 0)))
-        accepts = jax.random.uniform(coin_key) < accept_prob
-        z, position, energy, has_collapsed = jax.tree.map(
-            partial(jnp.where, accepts),
-            (series.sites, position, energy, series.has_collapsed),
+        log_ratio = log_acceptance_ratio(jnp.where(is_stale, -np.inf, -state.potential_energy), -energy, correction)
+        (z, position, energy, has_collapsed), accept_prob = accept_or_reject(
+            jax.random.uniform(coin_key),
+            jnp.where(walk.refreshes(state.i) & (energy < np.inf), 0, log_ratio),
             (state.z, state.position, state.potential_energy, state.has_collapsed),
+            (_like(state.z, series.sites), position, energy, series.has_collapsed),
         )
         noise = jax.lax.cond(
             state.i == walk.num_warmup,
@@ -225,6 +255,13 @@ class PMMH(MCMCKernel):
         # MCMC gives a kernel no other way to speak once the chain has started.
         jax.debug.callback(partial(_warn_of_noise, self.num_particles), sd)
         return sd
+
+
+def _like(z: dict[str, Array], sites: dict[str, Array]) -> dict[str, Array]:
+    """Lay ``sites`` out as ``z`` is, which in a state of 0.2.0 is a plain dict."""
+    if not isinstance(z, Sites):
+        return sites
+    return Sites({name: sites[name] for name in z}, {name: sites[name] for name in z.deterministic})
 
 
 def _first_state(

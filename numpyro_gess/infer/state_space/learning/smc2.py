@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array, warn
+from numpyro_gess.draws.counters import as_key
 from numpyro_gess.infer.model.scan.parameters import Parameters
 from numpyro_gess.infer.model.scan.split_scan import take_apart
 from numpyro_gess.infer.model.site_record import Program
@@ -24,14 +25,15 @@ from numpyro_gess.infer.state_space import forecasting
 from numpyro_gess.infer.state_space.learning import smc2_result
 from numpyro_gess.infer.state_space.learning.appending import Arguments, appended
 from numpyro_gess.infer.state_space.learning.given_parameters import Filters, probe
-from numpyro_gess.infer.state_space.learning.parameter_loop import Loop, Run
+from numpyro_gess.infer.state_space.learning.smc2_loop import ParameterLoop
 from numpyro_gess.infer.state_space.learning.smc2_result import SMC2State
+from numpyro_gess.infer.state_space.learning.smc2_state import LoopState
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree
 from numpyro_gess.smc.resampling import Resampler, resolve_resampler
 
 _FEWEST_STATES, _MOST_AT_FIRST, _MOST_STATES = 64, 256, 8192
 _MOST_ON_A_HUNCH = 1024  # filters that still die or collapse with so many may well do so with any number
-_MOST_COLLAPSED = 0.01  # well below the verdict's limit, or starting again would select the runs that slip under it
+_MOST_COLLAPSED = 0.01  # well below the verdict's limit, since the run itself may do worse than its pilot
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +52,9 @@ class SMC2(Sampler):
         N. ``samples`` hold the parameters and the last step's sites, ``(N, ...)``. ``filtered_mean`` and
         ``filtered_sd`` hold the moments of both, given the data up to each time, ``(T, ...)``.
     num_state_particles
-        For each filter. With None the run starts again with more, up to 8,192, whenever the variance of the
-        log-likelihood exceeds 2.5, and up to 1,024 if the filters collapse. ``signals["num_state_particles"]`` tells
-        the outcome. Needed under ``jit``.
+        For each filter. With None, short pilot runs raise it until the variance of the log-likelihood is below 2.5, up
+        to 8,192, or up to 1,024 while the filters collapse. ``signals["num_state_particles"]`` tells the outcome.
+        Needed under ``jit``.
     criterion, state_criterion, resampler
         When to resample the parameters, when the states, and how: see :class:`Criterion`.
     num_moves
@@ -118,7 +120,7 @@ class SMC2(Sampler):
 
         Moves filter all the data again, so the result keeps its arguments, and arrays with an entry per step are
         appended to them. That compiles anew. If the longer series would change the model's earlier steps, as when it
-        standardises its data, this is an error. If it needs more state particles, the run starts again.
+        standardises its data, this is an error. If it needs more state particles, the exchange step brings them in.
 
         result
             From :meth:`run` or ``extend``, with the same numbers of particles and runs.
@@ -154,19 +156,25 @@ class SMC2(Sampler):
         """
         return self._forecaster(result, key, model_args, model_kwargs)
 
-    def _run(self, key: Array, args: tuple, kwargs: dict, earlier: Run | None) -> FilterResult:
+    def _run(self, key: Array, args: tuple, kwargs: dict, earlier: LoopState | None) -> FilterResult:
         is_traced = is_staging() or has_tracers((key, args, kwargs, self.params, self.criterion, self.state_criterion))
         if is_traced and self.num_state_particles is None:
             raise ValueError("under jit or vmap SMC2 cannot choose num_state_particles; give it a number")
         states = self.num_state_particles or (_states_of(earlier) if earlier else self._first_states(args, kwargs))
         criteria = as_pytree(self.criterion), as_pytree(self.state_criterion)
-        while True:
-            may_grow = self.num_state_particles is None and states < _MOST_STATES
-            outcome = self._launch(key, args, kwargs, (criteria, earlier), states=states, may_grow=may_grow)
-            if not may_grow or (more := self._more_states(outcome, states)) == states:
+        pilot_key, key = jax.random.split(as_key(key))
+        while self.num_state_particles is None and 1 < states < _MOST_STATES:
+            pilot = self._launch(
+                jax.random.fold_in(pilot_key, states),
+                args,
+                kwargs,
+                (criteria, earlier, True),
+                shows_progress=False,
+                states=states,
+            )
+            if states == (states := self._enough_states(pilot.result, states)):
                 break
-            states, earlier = more, None
-        result = self._settle(outcome)
+        result = self._settle(self._launch(key, args, kwargs, (criteria, earlier, False), states=states))
         kept = None if is_traced else Arguments.kept(args, kwargs, result.history.gess.shape[-1])
         return replace(result, state=result.state._replace(arguments=kept))
 
@@ -174,28 +182,26 @@ class SMC2(Sampler):
         length, is_random = self._survey(args, kwargs)
         return _power_of_two(np.clip(length, _FEWEST_STATES, _MOST_AT_FIRST)) if is_random else 1
 
-    def _more_states(self, outcome: Outcome, states: int) -> int:
+    def _enough_states(self, pilot: FilterResult, states: int) -> int:
         """Enough for a variance of about 1, which grows with the time. Filters also die or collapse for too few."""
-        run, length = outcome.result.state.run, outcome.result.history.gess.shape[-1]
-        needs = np.where(run.tally.wants_more, run.tally.noise * np.minimum(length / np.asarray(run.time), 2), 0)
-        if 1 < states < _MOST_ON_A_HUNCH:
-            if np.isneginf(outcome.result.log_evidence).any():
-                needs = np.asarray(8)
-            elif not needs.any() and np.max(outcome.result.signals["collapsed_filters"]) > _MOST_COLLAPSED:
-                needs = np.asarray(min(4, _MOST_ON_A_HUNCH / states))
-        if not needs.any():
-            return states
-        return min(max(_power_of_two(states * min(needs.max(), 8)), _FEWEST_STATES), _MOST_STATES)
+        found = pilot.state.run.diagnostics, pilot.num_steps, pilot.log_evidence, pilot.signals["collapsed_filters"]
+        seen, time, log_evidence, collapsed = jax.tree.map(lambda x: np.ravel(x)[0], found)
+        factor = seen.noise * min(pilot.history.gess.shape[-1] / time, 2) if seen.is_too_noisy else 1
+        if states < _MOST_ON_A_HUNCH and log_evidence == -np.inf:
+            factor = 8
+        elif states < _MOST_ON_A_HUNCH and factor == 1 and collapsed > _MOST_COLLAPSED:
+            factor = min(4, _MOST_ON_A_HUNCH / states)
+        return states if factor == 1 else min(max(_power_of_two(states * min(factor, 8)), _FEWEST_STATES), _MOST_STATES)
 
-    def _sample(self, job: Job, *, states: int = 1, may_grow: bool = False, **options: Any) -> Outcome:
-        ((criterion, state_criterion), earlier), n, runs = job.inputs, self.num_particles, self.num_runs
+    def _sample(self, job: Job, *, states: int = 1, **options: Any) -> Outcome:
+        ((criterion, state_criterion), earlier, is_pilot), n, runs = job.inputs, self.num_particles, self.num_runs
         parameters = Parameters(job.model)
         if improper := [name for name, site in parameters.sites.items() if site.is_improper]:
             raise ValueError(
                 f"SMC2 starts from the prior, and that of {improper} is improper; use a proper one, or PMMH"
             )
         filters = Filters(parameters, job.model, job.guide, states, state_criterion, self.resampler)
-        loop = Loop(filters, n, criterion, self.resampler, self.num_moves, self.nan_policy == "omit", may_grow)
+        loop = ParameterLoop(filters, n, criterion, self.resampler, self.num_moves, self.nan_policy == "omit", is_pilot)
         length, size = loop.model.length, 3 * n * runs * (memory.size_of(loop.model.carry) + 8 * states)
         memory.require_memory(size, f"{n * runs:,} filters of {states:,} particles", "use fewer")
         if parameters.example.size >= max(length, 20):
@@ -203,12 +209,14 @@ class SMC2(Sampler):
 
         def one_run(key: Array, index: Array) -> Outcome:
             first_key, loop_key, ending_key = jax.random.split(key, 3)
-            start = earlier if runs == 1 else jax.tree.map(lambda leaf: leaf[index], earlier)
+            start = loop.first(first_key) if earlier is None else job.of_run(earlier, index)
+            if _states_of(start) != states:
+                start = loop.exchanged(first_key, start)
 
             def tick(t: Array) -> None:
                 progress.advance_every(job.bar, index * length + t, length * runs, 10 * n * states, runs)
 
-            last = loop.to_the_end(loop_key, start or loop.first(first_key), tick)
+            last = loop.to_the_end(loop_key, start, ~is_pilot | (index == 0), tick)
             return smc2_result.outcome(ending_key, loop, last)
 
         return job.map_runs(one_run)
@@ -249,7 +257,7 @@ class SMC2(Sampler):
         return forecasting.Forecaster(self._compile, self.model, self.params)
 
 
-def _states_of(run: Run) -> int:
+def _states_of(run: LoopState) -> int:
     return run.state.particles.filter.state.log_weights.shape[-1]
 
 

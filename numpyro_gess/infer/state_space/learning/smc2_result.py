@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws import counters
@@ -23,10 +22,13 @@ from numpyro_gess.infer.state_space.collectors import of_first_particle
 from numpyro_gess.infer.state_space.dynamics import Statics, terms_of
 from numpyro_gess.infer.state_space.forecasting import Present
 from numpyro_gess.infer.state_space.learning.appending import Arguments
-from numpyro_gess.infer.state_space.learning.parameter_loop import Loop, Particle, Run
+from numpyro_gess.infer.state_space.learning.smc2_loop import ParameterLoop
+from numpyro_gess.infer.state_space.learning.smc2_state import LoopState, ParameterParticle
 from numpyro_gess.infer.state_space.moments import Moments
 from numpyro_gess.smc import kernel
-from numpyro_gess.smc.estimate import Estimate
+from numpyro_gess.smc.evidence import bridge
+from numpyro_gess.smc.evidence.estimate import Estimate, settled
+from numpyro_gess.smc.genealogy import log_evidence_variance, variance_term
 from numpyro_gess.smc.resampling import noise_of
 
 _PRIOR_DRAWS, _FAR_RANK = 4000, 4
@@ -35,7 +37,7 @@ _PRIOR_DRAWS, _FAR_RANK = 4000, 4
 class SMC2State(NamedTuple):
     """What ``extend`` and ``forecast`` continue from. ``statics`` are each particle's latents before the scan."""
 
-    run: Run
+    run: LoopState
     statics: dict[str, Array]
     arguments: Arguments | None = None
 
@@ -45,16 +47,17 @@ class SMC2State(NamedTuple):
         return Present(Statics(self.statics, {}), lineage, state.particles.latest.carry, state.log_weights)
 
 
-def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
-    state, tally, ending = run.state, run.tally, loop.model.ending()
-    key, prior_key = jax.random.split(key)
+def outcome(key: Array, loop: ParameterLoop, run: LoopState) -> Outcome:
+    key, prior_key, bridge_key = jax.random.split(key, 3)
+    run, evidence_variance, evidence_signals = _with_settled_evidence(bridge_key, loop, run)
+    state, seen, ending = run.state, run.diagnostics, loop.model.ending()
     reads = ending.reads_outputs
     if late := [name for name, does in reads.log_likelihood.items() if does and name not in reads.values]:
         raise ValueError(
             f"{late} read the scan's stacked outputs, but SMC2 keeps no paths; observe in the step, or use PMMH"
         )
 
-    def outside_the_scan(key: Array, particle: Particle) -> tuple[Any, ...]:
+    def outside_the_scan(key: Array, particle: ParameterParticle) -> tuple[Any, ...]:
         model = loop.filters.dynamics(counters.key_of(particle.filter.key_data), particle.position).model
         lineage, carry = jax.tree.map(lambda leaf: leaf[None], (particle.latest.lineage, particle.latest.carry))
         statics, before = jax.tree.map(lambda leaf: leaf[lineage], (model.statics, model.before))
@@ -66,7 +69,7 @@ def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
     result = FilterResult(
         samples={**before.values, **state.particles.latest.values, **last},
         log_weights=state.log_weights - math.log(loop.n),
-        log_evidence=jnp.where(tally.wants_more, np.nan, jnp.zeros(())),  # the scan's part is added below
+        log_evidence=jnp.zeros(()),  # the scan's part is added below
         observed={**of_first_particle({**before.observed, **after.observed}), **run.rows.observed},
         method="smc2",
         dependence="genealogy",
@@ -80,47 +83,61 @@ def outcome(key: Array, loop: Loop, run: Run) -> Outcome:
         filtered_sd=run.rows.moments[1],
         state=SMC2State(run, {**parameters, **statics}),
         signals={
-            "memory": tally.memory,
-            "stranded": tally.stranded,
+            **evidence_signals,
+            "memory": seen.autocorrelation,
             "shift": _shift(run.rows.moments, loop.filters.parameters.sites, loop.model.angles),
-            "log_likelihood_sd": jnp.sqrt(tally.noise),
+            "log_likelihood_sd": jnp.sqrt(seen.noise),
             "collapsed_filters": jax.nn.softmax(state.log_weights) @ state.particles.filter.has_collapsed,
-            "most_collapsed": tally.collapsed,
+            "most_collapsed": seen.collapsed,
             "beyond_prior": _beyond_prior(prior_key, loop, state),
             "num_state_particles": jnp.asarray(loop.filters.n),
-            "num_filter_runs": tally.filter_runs,
-            "num_nan": tally.num_nan,
+            "num_filter_runs": seen.filter_runs,
+            "num_nan": seen.num_nan,
             "narrow_support": failures.any_applies(run.notes.alerts),
-            "rounding_error": jnp.sqrt(
-                tally.rounding + total(of_first_particle({**before.rounding, **after.rounding}))
-            ),
+            "rounding_error": jnp.sqrt(seen.rounding + total(of_first_particle({**before.rounding, **after.rounding}))),
         },
         **criterion_fields(loop.criterion, loop.n),
     )
     terms = {name: term for name, term in terms_of(after, {}).items() if not reads.log_likelihood[name]}
     result = assembly.with_last_weight(result, total(terms)) if terms else result
     weights, noise = jnp.exp(result.log_weights), noise_of(loop.resampler)
-    result = assembly.with_errors(result, weights, run.ancestry.genealogy, run.ancestry.epoch, tally.variance, noise)
-    lost = _lost_evidence(tally.first, tally.second, result.log_evidence_se)
-    # Adding what was lost would cancel every digit of a first estimate of -1e10.
-    corrected = tally.second.log + (state.log_evidence - tally.first)
-    log_evidence = result.log_evidence + jnp.where(lost > 0, corrected, state.log_evidence)
+    result = assembly.with_errors(result, weights, run.ancestry.genealogy, run.ancestry.epoch, seen.variance, noise)
+    # The sites after the scan add to the variance as much as they add to that of the weights.
+    added = jnp.maximum(variance_term(weights) - variance_term(jax.nn.softmax(state.log_weights)), 0)
+    log_evidence = result.log_evidence + state.log_evidence
     result = replace(
         result,
         log_evidence=log_evidence,
-        log_evidence_se=jnp.maximum(result.log_evidence_se, (lost > 0) * jnp.sqrt(tally.second.variance)),
+        log_evidence_se=jnp.sqrt(evidence_variance + added),
         log_weights=unnormalised(result.log_weights + math.log(loop.n), log_evidence),
-        signals={**result.signals, "lost_evidence": lost},
         families=_with_collapsed_as_one(result.families, state.particles.filter.has_collapsed),
     )
     alerts = run.notes.alerts | auxiliary_noise.empty_sites(jax.tree.map(jnp.isnan, result.observed))
     return Outcome(result, (run.notes.faults, failures.site_faults(terms)), alerts)
 
 
-def _lost_evidence(first: Array, second: Estimate, error: Any) -> Array:
-    """Lag puts the evidence too low, with no sign in its error. The second estimate is seldom far too high."""
-    gap = Estimate(second.log - first, second.variance + error**2)
-    return jnp.where((gap.beyond_chance() > 0) & (gap.log > 0), gap.log, 0)
+def _with_settled_evidence(
+    key: Array, loop: ParameterLoop, run: LoopState
+) -> tuple[LoopState, Array, dict[str, Array]]:
+    """Check the sum of the increments by a bridge. Any change joins the last one, so that they still add up."""
+    state, seen, (genealogy, epoch) = run.state, run.diagnostics, run.ancestry
+    variance = log_evidence_variance(
+        jax.nn.softmax(state.log_weights), genealogy, epoch, seen.variance, noise_of(loop.resampler)
+    )
+    families = _with_collapsed_as_one(genealogy.families(), state.particles.filter.has_collapsed)
+    second = bridge.from_population(
+        key, loop.target(run.time), 1, state.particles, state.log_weights, families, loop.proposals(run)[1]
+    )
+    estimate, signals = settled(Estimate(state.log_evidence, variance), second.estimate, seen.autocorrelation)
+    history, change = run.rows.history, jnp.nan_to_num(estimate.log - state.log_evidence)
+    history = replace(history, log_evidence_increment=history.log_evidence_increment.at[-1].add(change))
+    signals |= {
+        "path_log_evidence": state.log_evidence,
+        "lost_evidence": jnp.where(signals["unexplained_gap"] > 0, jnp.maximum(signals["evidence_gap"], 0), 0),
+        "stranded": second.stranded,
+    }
+    run = run._replace(state=state._replace(log_evidence=estimate.log), rows=run.rows._replace(history=history))
+    return run, estimate.variance, signals
 
 
 def _shift(moments: Moments, names: Collection[str], angles: Collection[str]) -> Array:
@@ -138,7 +155,7 @@ def _shift(moments: Moments, names: Collection[str], angles: Collection[str]) ->
     return jnp.nanmax(jnp.array([largest(name) for name in names]))
 
 
-def _beyond_prior(key: Array, loop: Loop, state: kernel.State) -> Array:
+def _beyond_prior(key: Array, loop: ParameterLoop, state: kernel.State) -> Array:
     """The most weight that lies in the outer thousandth of the prior, on one side of one coordinate."""
 
     def both_sides(positions: Array) -> Array:

@@ -25,13 +25,13 @@ def evidence(sample: WeightedSample) -> Iterator[Finding]:
         side = "" if lost > 0 else ", and more likely too low than too high"
         problem = f"The log-evidence is uncertain by {error:.1f}{side}."
         yield Finding("unreliable" if error > 1 else "doubtful", problem, cures_for(sample))
-    if lost > 0.5:
+    gaps = abs(sample.signal("evidence_gap"))
+    if lost > 0.5 and not gaps.size:  # a result of 0.2.0
         problem = (
             "The particles lagged, as behind a very vague prior or after a change in the data, which cost the "
             f"log-evidence {lost:.1f}. It was corrected from a second estimate, but they may also have lost mass."
         )
         yield Finding("doubtful", problem, ("priors on the scale of the data", "more particles"))
-    gaps = abs(sample.signal("evidence_gap"))
     if (excess := sample.signal("unexplained_gap").max(initial=0)) > 0.15:
         problem = f"Two estimates of the log-evidence differ by {gaps.max():.1f}, so the particles lagged or lost mass."
         yield Finding("unreliable" if excess > 2 else "doubtful", problem, (*_MORE_MOVES, "more particles"))
@@ -102,7 +102,7 @@ def moves(sample: WeightedSample) -> Iterator[Finding]:
         yield Finding("doubtful", problem, (*start, *_MORE_MOVES))
     if (memory := sample.signal("memory").max(initial=0)) > 0.6:
         problem = f"The moves did not mix: the particles kept a correlation of {memory:.2f} with their start."
-        is_confirmed = has_second_estimate and bool(sample.signal("is_calm").all())
+        is_confirmed = is_tempering and has_second_estimate and bool(sample.signal("is_calm").all())
         if is_confirmed and min(partition.effective_size for partition in sample.families) >= _ENOUGH_ANCESTORS:
             yield Finding("reliable", f"{problem} They seem to keep to modes, whose shares rest on the weights.")
         else:

@@ -1,7 +1,8 @@
 """The proposal of one Markov chain on a noisy density, fitted during warm-up.
 
 The first part of warm-up moves one coordinate at a time, which finds scales that differ by orders of magnitude. The
-rest learns the mean and the covariance. The chain then mixes random steps with independent draws from that fit.
+rest learns the mean and the covariance. The chain then mixes random steps with independent draws from that fit
+(Haario, Saksman and Tamminen, 2001).
 """
 
 from __future__ import annotations
@@ -13,9 +14,9 @@ import jax.numpy as jnp
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
-from numpyro_gess.smc.two_scales import Fits, covariance_on_both, on_both, turned
+from numpyro_gess.smc.proposals.student import Student, covariance_on_both, on_both, turned
 
-_BY_COORDINATE, _JUMPS_FROM = 0.3, 0.6  # shares of the warm-up
+_BY_COORDINATE, _INDEPENDENT_FROM = 0.3, 0.6  # shares of the warm-up
 _REFRESH_EVERY = 5
 _TOO_FAR = 3  # a fall in log-density; acceptance cannot tell, since noise alone may keep it low
 
@@ -42,20 +43,23 @@ class Walk(NamedTuple):
 
     def refreshes(self, i: Array) -> Array:
         """Far from the mode a lucky estimate would hold the chain, so early on it is replaced now and then."""
-        return (i < _JUMPS_FROM * self.num_warmup) & (i % _REFRESH_EVERY == 0)
+        return (i < _INDEPENDENT_FROM * self.num_warmup) & (i % _REFRESH_EVERY == 0)
 
     def propose(self, key: Array, i: Array, position: Array) -> tuple[Array, Array]:
         """A position, and the log of the backward over the forward density."""
         stream = Stream(key, jnp.int32(0))
         coin, normal = stream.normal((2,))
-        is_jump = (i >= _JUMPS_FROM * self.num_warmup) & (coin > 0) & (self.num_warmup > 0)
+        is_independent = (i >= _INDEPENDENT_FROM * self.num_warmup) & (coin > 0) & (self.num_warmup > 0)
         step = jnp.where(coin < -1.3, 0.3, 1) * 2.2 / len(position) ** 0.5
         x, there = turned(self.is_angle, position, self.turns)
-        new, correction = Fits.of(self.bounds, self.mean, self.covariance).propose(stream, x, is_jump, step)
+        fit = Student.of(self.bounds, self.mean, self.covariance)
+        drawn, walked = fit.draw(stream), x + step * fit.factors[1] @ stream.normal(x.shape)
         along_one = x + 2 * normal * self._coordinate(i) * jnp.sqrt(jnp.diag(self.covariance[0]))
-        new = jnp.where(i < _BY_COORDINATE * self.num_warmup, along_one, new)
+        new = jnp.select([i < _BY_COORDINATE * self.num_warmup, is_independent], [along_one, drawn], walked)
+        correction = jnp.where(is_independent, fit.log_density(x) - fit.log_density(drawn), 0)
         new, back = turned(self.is_angle, new, -self.turns)
-        return jnp.where(self.refreshes(i), position, new), jnp.where(self.refreshes(i), 0, correction + there + back)
+        correction = jnp.where(is_usable := jnp.isfinite(new).all(), correction + there + back, -jnp.inf)
+        return jnp.where(self.refreshes(i) | ~is_usable, position, new), jnp.where(self.refreshes(i), 0, correction)
 
     def after(self, i: Array, position: Array, log_ratio: Array) -> Walk:
         """Adapted to iteration ``i``, which ended at ``position`` after a proposal with this ``log_ratio``."""

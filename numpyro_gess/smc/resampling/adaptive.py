@@ -1,4 +1,4 @@
-"""Resampling that costs nothing when it does not fire, also under ``vmap``."""
+"""Adaptive resampling, which costs nothing when it does not fire, also under ``vmap``."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from numpyro_gess._common import AnyArray, Array
 from numpyro_gess.measures.weights import Weights
-from numpyro_gess.smc.resampling import SCHEMES, Resampler
+from numpyro_gess.smc.resampling.schemes import SCHEMES, Resampler
 
 
 def ancestors_if(fire: Array, key: Array, weights: Weights, resampler: Resampler) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from numpyro_gess._common import AnyArray, Array
 from numpyro_gess.draws import counters
 from numpyro_gess.measures import inputs
 from numpyro_gess.measures.weights import Weights
-from numpyro_gess.smc.counts import Positions, accumulate, ancestors_from, count_at_or_below
+from numpyro_gess.smc.resampling.counts import Positions, accumulate, ancestors_from, count_at_or_below
 
 
 class Resampler(Protocol):
@@ -50,7 +50,7 @@ class Systematic(Scheme):
     noise = 0.03
 
     def draw(self, key: Array, n: int) -> Array:
-        return jax.random.bits(key, (), np.uint32)
+        return counters.words(key, np.uint32(0), np.uint32(0))[0]
 
     def count_below(self, points: Array, expected: Array, n: int) -> Array:
         ends = accumulate(expected)
@@ -207,6 +207,12 @@ SCHEMES: dict[Any, Scheme] = {
 def noise_of(resampler: str | Resampler) -> float:
     """See ``Scheme``. A function of the user's is taken to be as noisy as independent draws."""
     return SCHEMES.get(resolve_resampler(resampler), SCHEMES[multinomial]).noise
+
+
+def in_order(resampler: str | Resampler) -> Resampler:
+    """The same resampler with its ancestors sorted, as the built-in ones have them, so that copies are adjacent."""
+    given = resolve_resampler(resampler)
+    return given if given in SCHEMES else lambda key, log_weights: jnp.sort(given(key, log_weights))
 
 
 def resolve_resampler(resampler: str | Resampler) -> Resampler:

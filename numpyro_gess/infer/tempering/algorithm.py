@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,18 +19,25 @@ from numpyro_gess.infer.model.traced import trace
 from numpyro_gess.infer.results import Result, SMCResult, criterion_fields, unnormalised
 from numpyro_gess.infer.runtime import failures
 from numpyro_gess.infer.runtime.harness import Outcome
-from numpyro_gess.infer.tempering import evidence
 from numpyro_gess.infer.tempering.paths import Each, Path, Start
 from numpyro_gess.infer.tempering.stages import Stage, Stages
-from numpyro_gess.smc.estimate import Estimate
-from numpyro_gess.smc.mixing import Density
-from numpyro_gess.smc.moves import Population
+from numpyro_gess.smc.evidence import bridge
+from numpyro_gess.smc.evidence.estimate import Estimate, settled
+from numpyro_gess.smc.genealogy import grouped_variance
+from numpyro_gess.smc.mcmc import defaults
+from numpyro_gess.smc.mcmc.metropolis import Target
+from numpyro_gess.smc.mcmc.move import Move, UsersMove
+from numpyro_gess.smc.tempering import Particle
 
 
 class _Point(NamedTuple):
     log_base: Array
+    log_end: Array
     terms: dict[str, Array]
     num_gaps: dict[str, Array]
+
+    def particle(self, position: Array, log_ratio: Array) -> Particle:
+        return Particle(position, self.log_base, jnp.where(jnp.isfinite(log_ratio), self.log_end, log_ratio), log_ratio)
 
 
 class FirstDraws(NamedTuple):
@@ -41,7 +47,8 @@ class FirstDraws(NamedTuple):
     from ``hidden_noise``. ``fewest_gaps`` counts each site's missing entries that are in the data.
     """
 
-    population: Population
+    particles: Particle
+    inside: Array
     families: Array | None
     has_nan: Array
     is_narrow: Array
@@ -52,14 +59,13 @@ class FirstDraws(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Run:
-    """``stages_on(density, has_gradient)`` sets up the loop."""
-
+class Tempering:
     path: Path
     n: int
     each: Each
     omits_nan: bool
-    stages_on: Callable[[Density, bool], Stages]
+    move: str | Move
+    stages: Stages
 
     def first_draws(self, key: Array) -> Outcome:
         """Draw and weigh, in a small program of its own, so that a faulty model fails before the long compilation."""
@@ -72,7 +78,8 @@ class Run:
         is_noisy = self._is_noisy(noise_key, start)
         log_ratio = jnp.where(is_noisy, np.nan, jnp.where(start.inside, total(kept), -np.inf))
         first = FirstDraws(
-            Population(start.positions, points.log_base, log_ratio),
+            points.particle(start.positions, log_ratio),
+            start.inside,
             start.families,
             jnp.broadcast_to(has_nan, self.n),
             failures.any_applies(start.alerts),
@@ -87,25 +94,44 @@ class Run:
 
     def to_the_end(self, key: Array, first: FirstDraws) -> Outcome:
         _, stages_key, bridge_key, noise_key = jax.random.split(key, 4)
-        model, example = self.path.model, first.population.positions[0]
-        density, has_gradient = self._density(trace(self._point, example), first.fewest_gaps, example)
-        stages = self.stages_on(density, has_gradient)
-        last = stages.run(stages_key, first.population)
+        model, example = self.path.model, first.particles.position[0]
+        target, has_gradient = self._target(first.fewest_gaps, example)
+        move, fits = defaults.for_exact_target(self.n, len(example), has_gradient)
+        if self.move != "hmc":
+            move = defaults.RANDOM_WALK if isinstance(self.move, str) else UsersMove(self.move)
+        last = self.stages.run(stages_key, target, move, first.particles)
 
-        families, (population, lineage) = last.genealogy.families(), last.state.particles
-        typical = model.read(population.positions[jnp.argmax(last.state.log_weights)], None)
-        estimate, signals = evidence.along_the_path(last, first.families), _signals(last, first, typical)
-        signals["unresolved_share"] = self._unresolved_share(last)
-        nan_share = jnp.zeros(())
-        if self.path.is_normalised:
-            second, nan_share = evidence.by_bridge(bridge_key, last, density, jnp.vstack([families, lineage]))
-            estimate, gaps = evidence.blended(estimate, second, (last.tally.memory < 0.3) & last.tally.is_calm)
-            signals |= gaps
-        rows = population.positions, jnp.arange(self.n)
+        positions, families = last.state.particles.position, last.genealogy.families()
+        second = self._bridged(bridge_key, target, fits, first, last, jnp.vstack([families, last.lineage]))
+        autocorrelation = jnp.where(last.is_stationary, last.autocorrelation, 1)
+        estimate, gaps = settled(_along_the_path(last, first.families), second.estimate, autocorrelation)
+        typical = model.read(positions[jnp.argmax(last.state.log_weights)], None)
+        signals = {**_signals(last, first, typical), **gaps, "unresolved_share": self._unresolved_share(last)}
+        rows = positions, jnp.arange(self.n)
         samples = self.each(lambda row: model.values_at(row[0], Stream(noise_key, row[1])), rows)
         fields = {"samples": samples, "observed": typical.observed, "families": families, "signals": signals}
-        result = _result(last, estimate, stages, angles=tuple(typical.angles), **fields)
-        return Outcome(result, {}, auxiliary_noise.empty_sites(typical.gaps), nan_share)
+        result = _result(last, estimate, self.stages, angles=tuple(typical.angles), **fields)
+        return Outcome(result, {}, auxiliary_noise.empty_sites(typical.gaps), second.nan_share)
+
+    def _bridged(
+        self, key: Array, target: Target, fits: list[defaults.Fit], first: FirstDraws, last: Stage, families: Array
+    ) -> bridge.Bridged:
+        """A base that is not normalised needs a bridge of its own, from the first particles."""
+
+        def bridged(end: tuple[Any, ...]) -> bridge.Bridged:
+            key, exponent, particles, log_weights, families = end
+            return bridge.from_population(key, target, exponent, particles, log_weights, families, fits)
+
+        end = key, jnp.ones(()), last.state.particles, last.state.log_weights, families
+        if self.path.is_normalised:
+            return bridged(end)
+        assert first.families is not None
+        first_families = jnp.resize(first.families, families.shape)
+        start = jax.random.fold_in(key, 2**31), jnp.zeros(()), first.particles, jnp.log(first.inside), first_families
+        (logs, variances), *shares = jax.lax.map(bridged, jax.tree.map(lambda *pair: jnp.stack(pair), start, end))
+        kept = first.inside.mean()
+        ratio = Estimate(logs[1] - logs[0] + jnp.log(kept), variances.sum() + (1 / kept - 1) / self.n)
+        return bridge.Bridged(ratio, *(share[1] for share in shares))
 
     def _is_noisy(self, key: Array, start: Start) -> Array:
         few = start.positions[:: -(-self.n // 32)]
@@ -122,54 +148,54 @@ class Run:
         def squared_error(position: Array) -> Array:
             return total({name: x for name, x in model.record_at(position).rounding.items() if name in model.latents})
 
-        errors = self.each(squared_error, last.state.particles[0].positions)
+        errors = self.each(squared_error, last.state.particles.position)
         return jnp.sum(jax.nn.softmax(last.state.log_weights), where=errors > 1)
 
     def _point(self, position: Array) -> _Point:
         record = self.path.model.record_at(position)
-        return _Point(*self.path.split(position, record), record.num_gaps)
+        log_base, terms = self.path.split(position, record)
+        return _Point(log_base, total(record.log_densities()) + total(record.log_jacobian), terms, record.num_gaps)
 
-    def _density(self, point_at: Callable[[Array], _Point], fewest: Any, example: Array) -> tuple[Density, bool]:
-        """Also whether JAX can differentiate it. A point of NaN density is one that no move accepts."""
+    def _target(self, fewest_gaps: Any, example: Array) -> tuple[Target, bool]:
+        """Trace the model's density once, and find out whether JAX can differentiate it."""
 
-        def particle(position: Array) -> Population:
-            point = point_at(position)
-            return Population(
-                position, point.log_base, total(missing.unless_computed(point.terms, point.num_gaps, fewest))
-            )
+        def particle(position: Array) -> Particle:
+            point = self._point(position)
+            return point.particle(position, total(missing.unless_computed(point.terms, point.num_gaps, fewest_gaps)))
 
-        def tempered(position: Array, temperature: Array) -> tuple[Array, Population]:
-            return (found := particle(position)).log_density(temperature), found
-
+        at = trace(particle, example)
+        target = Target(lambda key, positions: self.each(at, positions), at, self.each)
         try:
-            gradient = trace(jax.grad(tempered, has_aux=True), example, jnp.ones(()))
+            jax.eval_shape(jax.grad(lambda position: at(position).log_density(0.5)), example)
         except (ValueError, NotImplementedError):  # a while_loop or a callback has no reverse derivative
-            gradient = None
+            return target, False
+        return target, True
 
-        def with_gradient(positions: Array, temperature: Array) -> tuple[Population, Array]:
-            assert gradient is not None
-            return self.each(lambda position: gradient(position, temperature)[::-1], positions)
 
-        return Density(partial(self.each, particle), with_gradient), gradient is not None
+def _along_the_path(last: Stage, first_families: Array | None) -> Estimate:
+    """The variance is the stages' own, or what the luck of whole families shows if that is more."""
+    luck = last.sums.luck
+    lasting = jnp.sum(luck**2) if first_families is None else grouped_variance(luck, first_families)
+    return Estimate(last.state.log_evidence, jnp.maximum(last.sums.variance, lasting))
 
 
 def _signals(last: Stage, first: FirstDraws, typical: Record) -> dict[str, Array]:
-    tally, observed = last.tally, {name: x for name, x in typical.rounding.items() if name in typical.observed}
+    sums, observed = last.sums, {name: x for name, x in typical.rounding.items() if name in typical.observed}
     return {
-        "memory": tally.memory,
-        "is_calm": tally.is_calm,
-        "drift": jnp.maximum(abs(tally.drift) - 3 * jnp.sqrt(tally.drift_variance), 0),
+        "memory": last.autocorrelation,
+        "is_calm": last.is_stationary,
+        "drift": jnp.maximum(abs(sums.drift) - 3 * jnp.sqrt(sums.drift_variance), 0),
         "rounding_error": rounding.total_error(total(observed), total(typical.log_likelihood)),
         "narrow_support": first.is_narrow,
         "num_nan": first.has_nan.sum(),
-        "num_evaluations": tally.evaluations,
+        "num_evaluations": 1 + sums.evaluations,
         "path_log_evidence": last.state.log_evidence,
     }
 
 
 def _result(last: Stage, estimate: Estimate, stages: Stages, **fields: Any) -> SMCResult:
     state = last.state
-    stalled = (state.failed_step < 0) & (last.temperature < 1)
+    stalled = (state.failed_step < 0) & (last.exponent < 1)
     log_evidence = jnp.where(stalled, np.nan, estimate.log)
     correction = jnp.nan_to_num(estimate.log - state.log_evidence)
     increments = last.history.log_evidence_increment.at[state.num_steps - 1].add(correction)
@@ -181,7 +207,7 @@ def _result(last: Stage, estimate: Estimate, stages: Stages, **fields: Any) -> S
         dependence="genealogy",
         cures=("more particles", "smaller steps in temperature"),
         history=replace(last.history, log_evidence_increment=increments),
-        lineage=state.particles[1],
+        lineage=last.lineage,
         failed_step=jnp.where(stalled, state.num_steps, state.failed_step),
         num_steps=state.num_steps,
         **criterion_fields(stages.criterion, len(state.log_weights)),

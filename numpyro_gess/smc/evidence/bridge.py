@@ -1,0 +1,110 @@
+"""The evidence from a final population alone, by bridge sampling (Meng and Wong, 1996)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_gess._common import Array
+from numpyro_gess.draws.counters import Stream
+from numpyro_gess.smc.evidence.estimate import Estimate
+from numpyro_gess.smc.genealogy import grouped_variance
+from numpyro_gess.smc.mcmc.metropolis import Target
+from numpyro_gess.smc.mcmc.rejuvenation import half_of, other_half
+from numpyro_gess.smc.proposals.fitting import Reference
+
+_ITERATIONS = 40
+_FAR_BETTER = 10  # in variance
+_RARE = 0.05
+
+
+class Bridged(NamedTuple):
+    """``nan_share`` is that of the reference's draws at which the density is NaN.
+
+    ``stranded`` is the share of the particles whose importance weight is below a twentieth of the draws' mean one. In
+    equilibrium that is at most a twentieth, whatever the reference. More are in a mode with less mass than another.
+    """
+
+    estimate: Estimate
+    nan_share: Array
+    stranded: Array
+
+
+def from_population(
+    key: Array,
+    target: Target,
+    exponent: Array | float,
+    particles: Any,
+    log_weights: Array,
+    families: Array,
+    fits: Sequence[Callable[[Array, Array, Array], Reference]],
+) -> Bridged:
+    """Bridge each half of the particles to a reference that is fitted to the other half.
+
+    A later one of the ``fits`` replaces the first only where both work and it is far better, since a flexible fit
+    would also hug a population that has not reached its target.
+    """
+    n, weights, log_densities = len(log_weights), jax.nn.softmax(log_weights), particles.log_density(exponent)
+    draw_key, evaluate_key = jax.random.split(key)
+
+    def of_half(number: Array) -> list[Array]:
+        (positions, seen), others = other_half(number, (particles.position, log_densities), log_weights)
+        own, rows = half_of(number, (particles.position, jnp.arange(n)))
+
+        def with_reference(fit: Reference) -> tuple[Array, ...]:
+            draws = jax.vmap(lambda row: fit.draw(Stream(draw_key, row)))(rows)
+            at_own, at_draws = jax.vmap(jax.vmap(fit.log_density))(jnp.stack([own, draws]))
+            is_usable = jnp.isfinite(draws).all(1)
+            return jnp.where(is_usable[:, None], draws, own), at_own, jnp.where(is_usable, at_draws, np.inf)
+
+        found = [with_reference(fit(positions, jnp.exp(others), seen)) for fit in fits]
+        return [jnp.stack(parts) for parts in zip(*found, strict=True)]
+
+    def against(reference: list[Array]) -> tuple[Bridged, Array]:
+        draws, of_particles, of_draws = reference
+        found = target.evaluate(evaluate_key, draws).log_density(exponent)
+        at_particles, at_draws = log_densities - of_particles, jnp.where(found < np.inf, found - of_draws, -np.inf)
+        plain = jax.nn.logsumexp(at_draws, b=1 / n, where=~jnp.isnan(at_draws))
+        stranded = weights @ (at_particles < plain + math.log(_RARE))
+        return Bridged(bridge(at_particles, weights, families, at_draws), jnp.isnan(found).mean(), stranded), plain
+
+    references = [jnp.concatenate([x[0], x[1][:, n % 2 :]], 1) for x in jax.lax.map(of_half, jnp.arange(2))]
+    ((logs, variances), nan_shares, stranded), plain = jax.lax.map(against, references)
+    # Wrong shares of modes bias a bridge, but not plain importance sampling from the same draws.
+    refined = variances[-1] + (logs[-1] - plain[-1]) ** 2
+    is_better = jnp.isfinite(variances[0]) & (refined < variances[0] / _FAR_BETTER)
+    estimate = Estimate(jnp.where(is_better, logs[-1], logs[0]), jnp.where(is_better, refined, variances[0]))
+    return Bridged(estimate, nan_shares[0], stranded[0])
+
+
+def bridge(at_particles: Array, weights: Array, families: Array, at_draws: Array) -> Estimate:
+    """The log of the target's normalising constant and its variance, which is infinite without enough overlap.
+
+    Both ``at_`` arrays hold log target - log reference: at the weighted particles, and at independent draws from
+    the normalised reference. ``families`` has rows of labels for particles that may be dependent.
+    """
+    at_particles = jnp.where(weights > 0, at_particles, 0)
+    at_draws = jnp.where(jnp.isnan(at_draws), -np.inf, at_draws)
+    shift = at_particles[jnp.argmax(weights)]
+    at_particles, at_draws = at_particles - shift, at_draws - shift
+
+    def terms(log_constant: Array) -> tuple[Array, Array]:
+        return jax.nn.log_sigmoid(at_draws - log_constant), jax.nn.log_sigmoid(log_constant - at_particles)
+
+    def improve(_: Array, log_constant: Array) -> Array:
+        from_draws, from_particles = terms(log_constant)
+        gain = jax.nn.logsumexp(from_draws) - jax.nn.logsumexp(from_particles + jnp.log(weights))
+        return log_constant + gain - math.log(len(at_draws))
+
+    log_constant = jax.lax.fori_loop(0, _ITERATIONS, improve, jnp.zeros(()))
+    from_draws, from_particles = terms(log_constant)
+    of_draws, of_particles = jax.nn.softmax(from_draws), jax.nn.softmax(from_particles + jnp.log(weights))
+    variance = jnp.sum((of_draws - 1 / len(at_draws)) ** 2) + grouped_variance(of_particles - weights, families)
+    overlaps = jnp.maximum(jnp.sum(of_draws**2), jnp.sum(of_particles**2)) < 1 / 20
+    is_usable = overlaps & jnp.isfinite(log_constant + variance)
+    return Estimate(jnp.where(is_usable, log_constant + shift, 0), jnp.where(is_usable, variance, np.inf))

@@ -1,0 +1,42 @@
+"""The samplers' own moves, put together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from numpyro_gess._common import Array
+from numpyro_gess.smc.mcmc.fitted import Alternating, Independence, Transported
+from numpyro_gess.smc.mcmc.local import AxisWalk, CrankNicolson, Hamiltonian, RandomWalk
+from numpyro_gess.smc.mcmc.move import AdaptiveMove
+from numpyro_gess.smc.proposals.fitting import Reference, Spread
+from numpyro_gess.smc.proposals.mixture import Mixture, components_for
+from numpyro_gess.smc.proposals.noncentring import NonCentred, NonCentring
+from numpyro_gess.smc.proposals.student import Student
+from numpyro_gess.smc.proposals.transport import TransportMap, Whitening
+
+Fit = Callable[[Array, Array, Array], Reference]
+
+RANDOM_WALK = Transported(TransportMap.fit, RandomWalk())
+
+
+def for_exact_target(n: int, dimension: int, has_gradient: bool) -> tuple[AdaptiveMove, list[Fit]]:
+    """A move for ``n`` particles, and the references for their bridge. A mixture joins both if they can fit one."""
+    local = Alternating(Hamiltonian() if has_gradient else RandomWalk(), CrankNicolson(), AxisWalk())
+    move = Transported(TransportMap.fit, local)
+    fits: list[Fit] = [lambda x, w, _: TransportMap.fit(x, w)]
+    if components_for(n // 2, dimension) < 2:
+        return move, fits
+    return Alternating(move, Independence(Mixture.fit)), [*fits, Mixture.fit]
+
+
+def for_noisy_target(
+    bounds: np.ndarray, sites: np.ndarray, prior: Spread, floor: Array
+) -> tuple[AdaptiveMove, list[Fit]]:
+    """The same without gradients, and with the arguments of :class:`Student` and :class:`NonCentring`."""
+    student, noncentring = partial(Student.fit, bounds, prior, floor), partial(NonCentring.fit, bounds, sites)
+    walk = Transported(partial(Whitening.fit, floor), RandomWalk())
+    move = Transported(noncentring, Alternating(Independence(lambda x, w, _: student(x, w)), walk))
+    return move, [lambda x, w, _: NonCentred.fit(noncentring(x, w), student, x, w)]

@@ -1,0 +1,1 @@
+"""Densities and changes of coordinates that are fitted to a weighted population."""
