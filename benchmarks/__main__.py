@@ -14,7 +14,9 @@ SECTIONS = (
     "learning",
     "measures",
     "scaling",
+    "fits",
     "calibration",
+    "calibration_of_fits",
     "regressions",
     "criteria",
 )

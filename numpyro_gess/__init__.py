@@ -8,11 +8,14 @@ from numpyro_gess.experiments import compare_criteria
 from numpyro_gess.infer.importance.reweighting import reweight
 from numpyro_gess.infer.importance.sampler import ImportanceSampler
 from numpyro_gess.infer.psis import pareto_smooth
-from numpyro_gess.infer.results import FilterResult, History, Result, SMCResult, from_samples
+from numpyro_gess.infer.refit.cross_validation import lfo, loo
+from numpyro_gess.infer.refit.evidence import compare_evidence, evidence
+from numpyro_gess.infer.results import FilterResult, History, Result, SMCResult
 from numpyro_gess.infer.state_space.learning.pmmh import PMMH
 from numpyro_gess.infer.state_space.learning.smc2 import SMC2
 from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
 from numpyro_gess.infer.tempering.sampler import TemperedSMC
+from numpyro_gess.infer.wrapping import from_samples
 from numpyro_gess.measures import classify, default_threshold, register_measure
 from numpyro_gess.smc import Criterion
 from numpyro_gess.stats.arviz.tables import summary
@@ -36,11 +39,15 @@ __all__ = [
     "TemperedSMC",
     "classify",
     "compare_criteria",
+    "compare_evidence",
     "default_threshold",
     "diagnose",
+    "evidence",
     "experiments",
     "from_samples",
     "gess",
+    "lfo",
+    "loo",
     "loo_gess",
     "measures",
     "pareto_smooth",

@@ -16,6 +16,7 @@ from numpyro.contrib.control_flow import scan
 from numpyro.primitives import Messenger
 
 import numpyro_gess as ng
+from numpyro_gess.infer.earlier import provenance
 from numpyro_gess.infer.model import reader
 from numpyro_gess.infer.model.density import enumeration
 from numpyro_gess.infer.model.distributions import introspection
@@ -220,3 +221,15 @@ def test_the_limits_of_control_groups_are_found(machine, tmp_path, monkeypatch):
             require()
     else:
         require()
+
+
+def test_an_mcmc_keeps_the_arguments_of_its_last_run():
+    mcmc = numpyro.infer.MCMC(
+        numpyro.infer.NUTS(lambda m, s: numpyro.sample("x", dist.Normal(m, s))),
+        num_warmup=0,
+        num_samples=1,
+        progress_bar=False,
+    )
+    mcmc.run(KEY, 3.0, s=2.0)
+    bound = provenance.model_of(mcmc)
+    assert (bound.args, bound.keywords) == ((3.0,), {"s": 2.0}) and "diverging" in mcmc.get_extra_fields()

@@ -11,7 +11,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def case(page):
-    compiles_long = page.name in ("choosing.md", "filtering.md", "parameters.md", "tempering.md")
+    compiles_long = page.name in ("choosing.md", "filtering.md", "fits.md", "parameters.md", "tempering.md")
     return pytest.param(page, id=page.name, marks=[pytest.mark.compiles] * compiles_long)
 
 
@@ -31,5 +31,9 @@ def test_links_lead_somewhere():
 def test_demo(capsys):
     assert main(["demo"]) == 0
     printed = capsys.readouterr().out
-    assert "theta[7]" in printed and re.search(r"Kalman \(exact\) +-641\.5856", printed)
+    assert (
+        "Log-evidence -31.3" in printed
+        and "theta[7]" in printed
+        and re.search(r"Kalman \(exact\) +-641\.5856", printed)
+    )
     assert 12_000 < float(re.search(r"flow_variance +([\d.]+)", printed)[1]) < 18_000

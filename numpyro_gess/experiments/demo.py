@@ -1,4 +1,4 @@
-"""The demo: an SVI guide judged by importance sampling, and the Nile filtered under two criteria and then fitted."""
+"""The demo: eight schools from a NUTS fit and from a guide, and the Nile filtered and then fitted."""
 
 from __future__ import annotations
 
@@ -11,13 +11,15 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 from numpyro.contrib.control_flow import scan
-from numpyro.infer import SVI, Trace_ELBO
+from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO
 from numpyro.infer.autoguide import AutoNormal
 
 from numpyro_gess._common import Array
 from numpyro_gess.experiments.datasets import NILE, SCHOOL_EFFECTS, SCHOOL_ERRORS
 from numpyro_gess.experiments.models import kalman
 from numpyro_gess.infer.importance.sampler import ImportanceSampler
+from numpyro_gess.infer.refit.cross_validation import loo
+from numpyro_gess.infer.refit.evidence import evidence
 from numpyro_gess.infer.state_space.learning.smc2 import SMC2
 from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
 from numpyro_gess.smc import Criterion
@@ -55,9 +57,15 @@ def unknown_variances(flow: Array) -> None:
 
 
 def run() -> None:
-    fit_key, weigh_key, filter_key, learn_key = jax.random.split(jax.random.key(0), 4)
-    print("Eight schools: a mean-field guide, fitted by SVI and judged by importance sampling\n")
+    nuts_key, fit_key, weigh_key, filter_key, learn_key = jax.random.split(jax.random.key(0), 5)
+    print("Eight schools: the evidence of a NUTS fit, and its cross-validation\n")
     data, guide = (SCHOOL_ERRORS, SCHOOL_EFFECTS), AutoNormal(eight_schools)
+    mcmc = MCMC(NUTS(eight_schools, target_accept_prob=0.95), num_warmup=1000, num_samples=4000, progress_bar=False)
+    mcmc.run(nuts_key, *data)
+    evidence(mcmc).print_summary(["mu", "tau"])
+    print(f"\n{loo(mcmc).folds.round(2)}")
+
+    print("\n\nThe same model: a mean-field guide, fitted by SVI and judged by importance sampling\n")
     fit = SVI(eight_schools, guide, numpyro.optim.Adam(0.01), Trace_ELBO(8)).run(
         fit_key, 3000, *data, progress_bar=False
     )

@@ -13,12 +13,13 @@ import numpy as np
 from numpyro_gess._common import Array, warn
 from numpyro_gess.draws.counters import Stream
 from numpyro_gess.infer.model import auxiliary_noise
+from numpyro_gess.infer.model.density.entries import Entries
 from numpyro_gess.infer.model.density.given_draws import AtDraws
 from numpyro_gess.infer.model.density.pointwise import Replicator, Scorer
 from numpyro_gess.infer.model.distributions import subclasses
 from numpyro_gess.infer.model.reader import UndrawableError
 from numpyro_gess.infer.model.site_record import Program, Scope
-from numpyro_gess.infer.model.survey import Survey
+from numpyro_gess.infer.model.survey import Survey, are_alike
 from numpyro_gess.infer.model.traced import any_index, trace
 from numpyro_gess.infer.runtime import batches, memory
 from numpyro_gess.stats.arviz.model_groups import Evaluation
@@ -62,7 +63,7 @@ def evaluate(result: Any, model: Callable[[], Any], chosen: np.ndarray, key: Arr
             "log_likelihood or log_prior; make them latent sites"
         )
     elif not is_filter:
-        scores = _each(partial(_scores, program), chosen.size, draws)
+        scores = _each(partial(_scores, program, _summing(survey, draws)), chosen.size, draws)
         kept = np.isin(np.arange(chosen.size), chosen)
         first = first._replace(present={name: x.T.any(-1, where=kept).T for name, x in scores.pop("present").items()})
         groups |= {kind: {name: x[chosen.ravel()] for name, x in sites.items()} for kind, sites in scores.items()}
@@ -92,16 +93,9 @@ def evaluate(result: Any, model: Callable[[], Any], chosen: np.ndarray, key: Arr
 
 def _each(fn: Callable[[Array, Any], Any], count: int, draws: Mapping[str, np.ndarray]) -> Any:
     """``fn(index, draw)`` for every draw, with only a batch of the model's temporaries alive at a time."""
-    traced = trace(fn, any_index(), {name: jnp.asarray(x[0]) for name, x in draws.items()})
+    traced = trace(lambda row: fn(*row), (any_index(), {name: jnp.asarray(x[0]) for name, x in draws.items()}))
     memory.require_memory(_GROUPS * count * memory.size_of(traced.shapes), f"the model at {count:,} draws", _FEWER)
-    size, batched = batches.evened(count, batches.fitting_size(traced))[1], jax.jit(jax.vmap(traced))
-    whole = jax.tree.map(lambda x: np.empty((count, *x.shape), x.dtype), traced.shapes)
-    for start in range(0, count, size):
-        index = np.arange(size) + min(start, count - size)  # the last batch overlaps, and so keeps its shape
-        part = batched(index, {name: x[index] for name, x in draws.items()})
-        for target, values in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-            target[index] = values
-    return whole
+    return batches.Batched(traced, count)((np.arange(count), dict(draws)))
 
 
 def _simulated(program: Program, key: Array, count: int, draws: Mapping[str, np.ndarray]) -> tuple[Any, Any]:
@@ -120,10 +114,25 @@ def _simulated(program: Program, key: Array, count: int, draws: Mapping[str, np.
     return ({}, {}) if wrong else (values, replicas)
 
 
-def _scores(program: Program, index: Array, draw: dict[str, Array]) -> dict[str, dict[str, Array]]:
+def _summing(survey: Survey, draws: Mapping[str, np.ndarray]) -> Callable[[Any], dict[str, Array]] | None:
+    """The pointwise terms with the discrete latents summed out, if there are any and the plates allow it."""
+    continuous = {name: jnp.asarray(x[0]) for name, x in draws.items() if not survey.latents[name].is_discrete}
+    if len(continuous) == len(draws) or not (entries := Entries(survey, continuous)).coupled & entries.shapes.keys():
+        return None
+    if entries.obstacle:
+        warn(
+            f"log_likelihood is conditional on the drawn values of the discrete latents, since {entries.obstacle}; "
+            "az.loo may then be far too high"
+        )
+        return None
+    return lambda draw: entries.terms({name: draw[name] for name in continuous})
+
+
+def _scores(program: Program, summed: Any, index: Array, draw: dict[str, Array]) -> dict[str, dict[str, Array]]:
     reader = Scorer(program, Scope(None, draw))
     reader.run()
-    return {kind: reader.kept(kind) for kind in ("log_likelihood", "log_prior", "present")}
+    scores = {kind: reader.kept(kind) for kind in ("log_likelihood", "log_prior", "present")}
+    return scores | ({"log_likelihood": summed(draw)} if summed else {})
 
 
 def _first_look(
@@ -146,7 +155,7 @@ def _first_look(
         raise ValueError(f"the result has data for {absent}, which model does not observe; bind them with partial")
     for name in observed:
         is_fixed = np.array_equal(data[name][:-1], data[name][1:], equal_nan=True)  # else the model computes them
-        if is_fixed and not _are_alike(np.asarray(observed[name]), data[name][0]):
+        if is_fixed and not are_alike(np.asarray(observed[name]), data[name][0]):
             raise ValueError(f"model observes other data at {name!r} than the result was fitted to")
     first = Evaluation(
         observed={name: x[0] for name, x in data.items()},
@@ -155,15 +164,3 @@ def _first_look(
         series=list(readers[-1].series),
     )
     return first, bool(is_noisy.any())
-
-
-def _are_alike(fitted: np.ndarray, given: np.ndarray) -> bool:
-    """``given`` has been broadcast against its distribution, in a scan within each step."""
-    added = given.ndim - fitted.ndim
-    for axis in range(min(fitted.ndim, 1) + 1) if added >= 0 else ():
-        shaped = np.expand_dims(fitted, tuple(range(axis, axis + added))).astype(float)
-        scale = np.max(abs(shaped), where=np.isfinite(shaped), initial=0)
-        fits = all(a in (1, b) for a, b in zip(shaped.shape, given.shape, strict=True))
-        if fits and np.allclose(shaped, given, rtol=0, atol=1e-5 * scale, equal_nan=True):
-            return True
-    return False

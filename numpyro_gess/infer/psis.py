@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from numpyro_gess.infer.results import Result, from_samples
+from numpyro_gess.infer.results import Result
+from numpyro_gess.infer.wrapping import from_samples
 from numpyro_gess.stats.estimators import runs, tails
 from numpyro_gess.stats.estimators.reading import read_sample
 from numpyro_gess.stats.read import arviz_compat

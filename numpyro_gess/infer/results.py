@@ -4,26 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
-from numpyro.infer import MCMC
 
 from numpyro_gess._common import AnyArray, Array
 from numpyro_gess.draws.counters import as_key
+from numpyro_gess.infer import derived
 from numpyro_gess.infer.evaluation import evaluate
-from numpyro_gess.measures import inputs
-from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.measures.weights import Weights, namespace
 from numpyro_gess.smc.criterion import Criterion, CriterionLike, measure_of
 from numpyro_gess.smc.resampling import systematic
 from numpyro_gess.stats.arviz import export
 from numpyro_gess.stats.display import report
-from numpyro_gess.stats.estimators import chains, copies, errors, runs
-from numpyro_gess.stats.read import naming, unlabelled, upgrade
+from numpyro_gess.stats.estimators import runs
+from numpyro_gess.stats.read import upgrade
 
 
 def _static(default: Any) -> Any:
@@ -71,7 +68,7 @@ class History(Mapping[str, Array]):
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Result:
     """Weighted draws. With ``num_runs`` above 1, every array but ``observed`` gains a leading axis.
 
@@ -101,6 +98,7 @@ class Result:
     angles
         The sites that are averaged on the circle.
 
+    >>> from numpyro_gess import from_samples
     >>> result = from_samples({"x": [1.0, 3.0]}, np.log([3.0, 1.0]))
     >>> float(np.exp(result.log_evidence)), float(result.log_evidence_se)
     (2.0, 0.5)
@@ -130,6 +128,48 @@ class Result:
             state = {**state, "dependence": dependence, "cures": cures, "log_evidence_se": error}
         vars(self).update({"effective_draws": {}, "signals": {}, **state})
 
+    def __repr__(self) -> str:
+        return report.at_a_glance(self)
+
+    def _repr_html_(self) -> str:
+        return report.as_html(self)
+
+    def map(self, fn: Callable[[dict[str, Any]], Mapping[str, Any]]) -> Self:
+        """This result with more variables. It keeps the weights and the dependence, so they get right error bars.
+
+        fn
+            Takes one draw, as a dict, and returns the new variables by name. A name that is taken is an error. It is
+            vectorised if JAX can trace it, and else called for each draw, as for 64-bit draws that JAX would round.
+
+        >>> from numpyro_gess import from_samples, summary
+        >>> result = from_samples({"b": [-1.0, 2.0]}, np.log([0.1, 0.9])).map(lambda draw: {"positive": draw["b"] > 0})
+        >>> float(summary(result, round_to=2)["mean"]["positive"])
+        0.9
+        """
+        return derived.mapped(self, fn)
+
+    def predict(self, key: Array, model: Callable[[], Any]) -> Self:
+        """This result with draws ``(N, ...)`` of all that a model leaves unobserved, as :meth:`map` adds them.
+
+        The draws give the latents. Other sites and missing entries are drawn, and deterministic sites computed anew.
+        A continuous latent must keep its shape, so a new group needs a site of its own. It is a warning if the model's
+        data depend on what is drawn.
+
+        key
+            A JAX random key.
+        model
+            The model bound to new data, as by ``partial(model, new_x, None)``.
+
+        >>> import numpyro, numpyro.distributions as dist
+        >>> from numpyro_gess import from_samples
+        >>> def model(x, y=None):
+        ...     numpyro.sample("y", dist.Normal(numpyro.sample("b", dist.Normal()) * x, 0.001), obs=y)
+        >>> result = from_samples({"b": [1.0, 2.0]}, np.log([0.1, 0.9]))
+        >>> result.predict(jax.random.key(0), lambda: model(np.array([3.0, 5.0]))).samples["y"].round(1).tolist()
+        [[3.0, 5.0], [6.0, 10.0]]
+        """
+        return derived.predicted(self, as_key(key), model)
+
     def resample(self, key: Array, n: int | None = None) -> dict[str, Array]:
         """Equally weighted draws in random order, fit for ``Predictive``.
 
@@ -140,6 +180,7 @@ class Result:
         n
             How many draws; by default N.
 
+        >>> from numpyro_gess import from_samples
         >>> from_samples({"x": [5, 7]}, [0, -np.inf]).resample(jax.random.key(0), 3)
         {'x': array([5, 5, 5])}
         """
@@ -176,6 +217,7 @@ class Result:
         ...     with numpyro.plate("toss", 3):
         ...         numpyro.sample("heads", dist.Bernoulli(p), obs=np.array([1, 1, 0]))
         >>> draws = {"p": np.random.default_rng(0).beta(3, 2, 100)}
+        >>> from numpyro_gess import from_samples
         >>> from_samples(draws, np.zeros(100)).to_arviz(model=model)["log_likelihood"]["heads"].dims
         ('chain', 'draw', 'toss')
         """
@@ -196,6 +238,7 @@ class Result:
         var_names, options
             As for :func:`numpyro_gess.summary`.
 
+        >>> from numpyro_gess import from_samples
         >>> from_samples({"x": np.arange(400) % 4}, np.zeros(400)).print_summary(measures="kish", kind="stats")
         G-ESS of 400 draws
         ...
@@ -212,7 +255,7 @@ def _resampled(key: Array, samples: dict[str, Array], log_weights: Array, n: int
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class SMCResult(Result):
     """A :class:`Result` of weighted particles, with the history of their run.
 
@@ -241,7 +284,7 @@ class SMCResult(Result):
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class FilterResult(SMCResult):
     """A particle filter's :class:`SMCResult`: the particles of the last step, before any resampling of it.
 
@@ -282,85 +325,3 @@ def error_of_mean_weight(log_weights: Any) -> Any:
     xp, n = weights.xp, weights.n
     with np.errstate(all="ignore"):
         return xp.sqrt(xp.sum((weights.scaled * (n / weights.total) - 1) ** 2, axis=-1) / n / np.float32(n - 1))
-
-
-def draws_of(samples: MCMC | Mapping[str, Any]) -> dict[str, Array]:
-    """Equally weighted draws, each of shape ``(N, ...)``."""
-    if isinstance(samples, MCMC):
-        samples = samples.get_samples()
-    if not isinstance(samples, Mapping):
-        raise TypeError(f"expected a fitted MCMC or a dict of draws, got {type(samples).__name__}")
-    lengths = {name: np.shape(values)[:1] for name, values in samples.items()}
-    if len(set(lengths.values())) != 1 or next(iter(lengths.values())) in ((), (0,)):
-        raise ValueError(f"draws need one common, non-empty first axis; got {lengths}")
-    return {name: jnp.asarray(values) for name, values in samples.items()}
-
-
-def from_samples(
-    samples: Mapping[str, ArrayLike] | ArrayLike,
-    log_weights: ArrayLike,
-    log: bool | None = None,
-    *,
-    dependence: str | None = None,
-) -> Result:
-    """Wrap any weighted draws as a result, for ``summary``, ``resample`` and ``to_arviz``.
-
-    ``log_evidence`` is the log of the mean weight, which is an evidence only if the weights are p / q. Its error
-    and those of ``summary`` allow for copies: equal draws of a variable that is evidently continuous.
-
-    samples
-        Arrays by name, or the columns of a table, each starting with the axes of the weights. A bare array is
-        named "x". A masked entry is NaN.
-    log_weights
-        ``(N,)``, or ``(runs, N)``. A masked weight is zero.
-    log
-        False for linear weights. If it is not given they are logs, unless they are a Series or a DataArray whose
-        name says otherwise, as in :func:`gess`.
-    dependence
-        "independent", or "serial" if each run is a Markov chain in its order. By default the draws are independent,
-        unless the weights count repeats or the records of MCMC are among the samples.
-
-    >>> result = from_samples({"x": [0.0, 1.0]}, np.log([1.8, 0.2]))
-    >>> result.resample(jax.random.key(0), 10)["x"].mean()
-    np.float64(0.1)
-    >>> from_samples({"x": [0.0, 1.0]}, [1.8, 0.2], log=False).log_weights.round(2)
-    array([ 0.59, -1.61])
-    """
-    chains.check_dependence(dependence)
-    values, _ = inputs.as_real_array(log_weights)
-    if values.ndim not in (1, 2):
-        raise ValueError(f"log_weights must have shape (N,) or (runs, N), got {values.shape}")
-    if hasattr(log_weights, "name"):
-        log = naming.is_log_array(log_weights, log)
-    is_linear = log is not None and not log
-    if np.ma.is_masked(log_weights):
-        values = np.where(np.ma.getmask(log_weights), 0 if is_linear else -np.inf, values)
-    array_gess(values, log=log)  # refuses what cannot be normalised
-    named = unlabelled.by_name(samples)
-    unlabelled.check_same_labels(log_weights, named)
-    named = unlabelled.unmasked(named, values > (0 if is_linear else -np.inf))
-    if dependence is None:
-        is_traced = any(isinstance(x, jax.core.Tracer) for x in (values, *named.values()))
-        dependence = "serial" if not is_traced and chains.sign_of_chain(values, not is_linear, named) else "independent"
-    if is_linear:
-        with np.errstate(divide="ignore"):
-            values = namespace(values).log(values)
-    arrays: dict[str, Any] = {name: x if isinstance(x, jax.Array) else np.array(x) for name, x in named.items()}
-    for name, array in arrays.items():
-        if array.shape[: values.ndim] != values.shape:
-            raise ValueError(f"{name!r} has shape {array.shape}, which must start with the weights' {values.shape}")
-    weights: Any = Weights(values.copy())  # in the type of array that was given
-    error, families = error_of_mean_weight(weights.log), copies.families_of(arrays, values.shape)
-    if families is not None and not isinstance(error, jax.core.Tracer):
-        error = np.maximum(error, copies.error_of_mean_weight(np.asarray(weights.log), families))
-    if dependence == "serial":
-        xp = weights.xp
-        error = xp.maximum(error, xp.sqrt(errors.of_chain(weights.scaled / weights.total - 1 / weights.n)))
-    return Result(
-        samples=arrays,
-        log_weights=weights.log,
-        log_evidence=weights.log_mean[..., 0][()],
-        log_evidence_se=error,
-        dependence=dependence,
-        families=families,
-    )

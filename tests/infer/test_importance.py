@@ -158,6 +158,7 @@ def test_resampled_draws_suit_predictive():
     assert abs(draws["x"][:200].mean() - 0.8) < 4.5 * np.sqrt(0.2 / 200)
 
 
+@pytest.mark.compiles
 def test_reweighting_a_fit_to_another_prior_and_more_data():
     mcmc = MCMC(NUTS(conjugate.model), num_warmup=300, num_samples=4000, progress_bar=False)
     mcmc.run(KEY)

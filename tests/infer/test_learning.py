@@ -57,6 +57,7 @@ def test_a_pickled_result_extends(fitted):
         sampler.extend(result.to_arviz(), KEY, Y[40:])
 
 
+@pytest.mark.compiles
 def test_forecasts_carry_the_uncertainty_of_the_parameters(fitted):
     sampler, result = fitted
     future = sampler.forecast(result, KEY, np.full(8, np.nan))
@@ -126,6 +127,7 @@ def test_what_smc2_cannot_learn_is_refused(model, message):
         ng.SMC2(model, num_particles=10).run(KEY, jnp.ones(3))
 
 
+@pytest.mark.compiles
 def test_pmmh_matches_the_grid_and_works_with_arviz(capsys, recwarn):
     mcmc = MCMC(
         ng.PMMH(learning.level, num_particles=100),

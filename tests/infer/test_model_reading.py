@@ -134,6 +134,7 @@ def one_normal():
     idle()
 
 
+@pytest.mark.compiles
 def test_a_guides_factor_counts_only_as_a_jacobian():
     def penalised():
         numpyro.factor("penalty", -(sample("x", dist.Normal(0.3, 1.2)) ** 2))

@@ -43,6 +43,7 @@ def test_a_scan_and_a_support_that_moves():
     assert_evidence(run(linear.model, linear.Y), linear.smoother(linear.Y)[0])
 
 
+@pytest.mark.compiles
 def test_unequal_modes():
     def model():
         x = numpyro.sample("x", dist.Normal(0, 5))

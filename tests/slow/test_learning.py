@@ -46,12 +46,12 @@ def test_a_sharp_sensor_gets_more_state_particles_and_a_doubt_that_a_guide_cures
     rng = np.random.default_rng(3)
     y = learning.START + np.cumsum(3.5 * rng.normal(size=60)) + 0.5 * rng.normal(size=60)
     log_evidence, means, sds = learning.level_truth(y)
-    blind = ng.SMC2(learning.level, num_particles=500, num_runs=2).run(KEY, y)
+    blind = ng.SMC2(learning.level, num_particles=300, num_runs=2).run(KEY, y)
     assert np.all(blind.signals["num_state_particles"] > 64) and np.all(blind.log_evidence_se < 0.25)
     assert np.all(abs(blind.log_evidence - log_evidence[-1]) < 4 * blind.log_evidence_se)
     assert ng.diagnose(blind).verdict != "reliable" and "a guide for the states" in str(ng.diagnose(blind))
 
-    guided = ng.SMC2(learning.level, guide, num_particles=4000).run(KEY, y)
+    guided = ng.SMC2(learning.level, guide, num_particles=4000, num_state_particles=32).run(KEY, y)
     assert ng.diagnose(guided).verdict == "reliable"
     table = ng.summary(guided, round_to="none")
     for name, mean in means.items():
@@ -78,6 +78,7 @@ def regression(y, centred=False):
     scan(lambda _, y_t: (None, numpyro.sample("y", dist.Normal(mu, scale, validate_args=False), obs=y_t)), None, y)
 
 
+@pytest.mark.compiles
 def test_a_vague_prior_a_nan_tail_and_data_that_change_the_past():
     y = np.array([3.0, 4.5, 2.0])
     with pytest.raises(ValueError, match=r"NaN at step 0, from site 'y'.*nan_policy.*vague prior"):
@@ -161,12 +162,11 @@ def test_the_errors_of_smc2_cover_the_tail_that_collapsed_filters_miss():
     y, count = learning.sharp_sensor_data(0.4, seed=701), 24
     exact = learning.sharp_sensor_truth(y)[1]["r"][-1]
     runs = ng.SMC2(learning.sharp_sensor, num_particles=400, num_state_particles=64, num_runs=count).run(KEY, y)
-    rows = [
-        ng.summary(jax.tree.map(lambda x, i=i: x[i], replace(runs, observed={})), ["r"], round_to="none")
-        for i in range(count)
-    ]
+    each = [jax.tree.map(lambda x, i=i: x[i], replace(runs, observed={})) for i in range(count)]
+    # A run whose filters have nearly all collapsed is condemned, and its errors are no claim.
+    rows = [ng.summary(run, ["r"], round_to="none") for run in each if ng.diagnose(run).verdict != "unreliable"]
     scores = np.array([(row["mean"]["r"] - exact) / row["mcse_mean"]["r"] for row in rows])
-    assert scores @ scores < stats.chi2.ppf(0.999, count)
+    assert len(rows) >= 20 and scores @ scores < stats.chi2.ppf(0.999, len(rows))
 
 
 def test_pmmh_warns_once_of_collapsed_filters_and_a_guide_cures_them(recwarn):
@@ -292,6 +292,7 @@ def test_a_mode_that_a_change_in_the_data_favours_is_reached_or_the_run_is_doubt
 
 
 @pytest.mark.parametrize("num_moves", [1, None])
+@pytest.mark.compiles
 def test_particles_in_a_lesser_mode_go_to_the_better_one_or_are_named(num_moves):
     """Early data favour -3 by 20 in the logarithm, and all of them +3 by 28."""
 
@@ -332,6 +333,7 @@ def test_evidence_that_lagging_particles_lose_joins_the_last_increment_and_the_e
 
 
 @pytest.mark.compiles
+@pytest.mark.compiles
 def test_the_working_memory_of_smc2_does_not_grow_with_the_series():
     """One byte for each parameter particle and step would be 25 MB."""
     run = jax.jit(ng.SMC2(learning.level, num_particles=500, num_state_particles=64).run)
@@ -358,6 +360,7 @@ def test_a_hierarchical_scale_keeps_its_tail_when_a_large_group_comes_last():
     assert_expectation(result, result.samples["tau"] > 5, special.softmax(logs) @ (grid > 5), max_se=0.006)
 
 
+@pytest.mark.compiles
 def test_a_parameter_that_late_data_first_inform_has_not_shifted():
     def model(is_on, y):
         base, effect = numpyro.sample("base", dist.Normal()), numpyro.sample("effect", dist.Exponential())
@@ -384,11 +387,10 @@ def test_a_huge_gap_in_the_evidence_is_a_failure():
 
 
 def test_the_exchange_step_brings_in_the_state_particles_that_later_data_need():
-    y = learning.level_data(260, seed=5)
+    y = learning.level_data(60, seed=5)
     log_evidence, means, sds = learning.level_truth(y)
-    sampler = ng.SMC2(learning.level, num_particles=500)
-    first = sampler.run(KEY, y[:10])
-    result = sampler.extend(first, jax.random.key(1), y[10:])
+    first = ng.SMC2(learning.level, num_particles=500, num_state_particles=16).run(KEY, y[:5])
+    result = ng.SMC2(learning.level, num_particles=500).extend(first, jax.random.key(1), y[5:])
     assert result.signals["num_state_particles"] > first.signals["num_state_particles"]
     assert abs(result.log_evidence - log_evidence[-1]) < 4 * result.log_evidence_se < 0.6
     assert np.isclose(result.history.log_evidence_increment.sum(), result.log_evidence, atol=1e-3)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.scipy import stats
 from numpyro.diagnostics import effective_sample_size
 from scipy import special
@@ -45,6 +46,7 @@ def chains(density, bounds, count, *, is_angle=False, noise=lambda position: 0, 
     return np.asarray(jax.jit(jax.vmap(chain))(jax.random.split(KEY, count)), float)
 
 
+@pytest.mark.compiles
 def test_the_chains_are_exact_and_their_errors_cover_a_tail_at_the_bound():
     draws = np.asarray(values(chains(log_density, [1, 2, 0], CHAINS).T), float).T
     for i, mean in enumerate([0.99, 2 / 7, -2.97]):

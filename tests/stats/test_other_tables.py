@@ -218,11 +218,11 @@ def test_counts_of_repeats_get_a_chains_errors(data):
 def test_dependence_said_outright():
     log_w = np.log(COUNTS * RNG.uniform(0.99, 1, STEPS))
     data, result = {"x": CHAIN, "lw": log_w}, ng.from_samples(CHAIN, log_w, dependence="serial")
-    assert first_row(data)["mcse_mean"] < CHAIN_ERROR / 3
+    assert first_row(data, dependence="independent")["mcse_mean"] < CHAIN_ERROR / 3
     for row in (first_row(data, dependence="serial"), first_row(result), first_row(result.to_arviz())):
         assert row["mcse_mean"] == pytest.approx(CHAIN_ERROR, rel=0.2)
     short = {"x": CHAIN[:400], "lw": log_w[:400]}
-    assert ng.diagnose(short).verdict == "reliable" != ng.diagnose(short, dependence="serial").verdict
+    assert ng.diagnose(short, dependence="independent").verdict == "reliable" != ng.diagnose(short).verdict
     assert "counts of repeats" in str(ng.diagnose({"x": CHAIN, "weight": COUNTS}))
     error = ng.from_samples(CHAIN, np.log(10 + CHAIN), dependence="serial").log_evidence_se
     assert error == pytest.approx(np.sqrt((1 + RHO) / (1 - RHO) / STEPS) / 10, rel=0.2)

@@ -186,6 +186,7 @@ def test_a_few_particles_below_the_last_digit_get_a_remark_and_more_a_doubt():
     assert "logarithm of that scale" in told(few) and "trapped" not in told(none)
 
 
+@pytest.mark.compiles
 def test_a_long_series_does_not_hide_a_shift_at_its_end():
     rng, sampler = np.random.default_rng(1), ng.ParticleFilter(linear.slow_level, num_particles=1000)
     y = np.cumsum(0.05 * rng.normal(size=1000)) + rng.normal(size=1000) + 3 * (np.arange(1000) >= 992)

@@ -14,7 +14,7 @@ import numpy as np
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream, as_key
-from numpyro_gess.infer.earlier_draws import Earlier
+from numpyro_gess.infer.earlier.draws import Earlier
 from numpyro_gess.infer.model import auxiliary_noise
 from numpyro_gess.infer.model.density.given_draws import AtDraws
 from numpyro_gess.infer.model.distributions import missing, rounding
@@ -142,7 +142,6 @@ def _carried_on(earlier: Earlier, result: Result) -> Result:
     # Where the earlier evidence is the mean of the same weights, the new weights show the whole error.
     own = jnp.zeros_like(earlier.log_weights) if earlier.evidence_is_mean_weight else earlier.log_weights
     variance = _variance_of_ratio(result.log_weights, own, families, earlier.dependence == "serial")
-    verdict = {} if earlier.is_doubtful is None else {"doubtful_start": jnp.asarray(earlier.is_doubtful)}
     return replace(
         result,
         log_weights=result.log_weights + earlier.log_evidence,
@@ -151,7 +150,7 @@ def _carried_on(earlier: Earlier, result: Result) -> Result:
         dependence=earlier.dependence,
         families=families,
         effective_draws={name: x for name, x in earlier.effective_draws.items() if name in result.samples},
-        signals=result.signals | verdict,
+        signals=result.signals | {name: jnp.asarray(x) for name, x in earlier.signals().items()},
     )
 
 

@@ -72,6 +72,14 @@ def trace(fn: Callable[..., Any], *args: Any) -> Traced:
     return Traced(list(closed.consts), shapes, jaxpr, inputs, outputs)
 
 
+def has_gradient(fn: Callable[[Array], Array], example: Any) -> bool:
+    try:
+        jax.eval_shape(jax.grad(fn), example)
+    except (ValueError, NotImplementedError):  # a while_loop or a callback has no reverse derivative
+        return False
+    return True
+
+
 def bodies_of(equation: Any) -> list[Any]:
     """The jaxprs inside an equation, such as a loop's."""
     return [param for param in jax.tree.leaves(equation.params) if hasattr(param, "eqns")]
@@ -96,4 +104,6 @@ def any_index() -> jax.ShapeDtypeStruct:
 
 def one_row(tree: Any) -> Any:
     """The shapes of one slice along the first axis."""
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), tree)
+    return jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype, True)), tree
+    )

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from numpyro_gess.infer.model.traced import Traced, bodies_of
 from numpyro_gess.smc.kernel import take
@@ -51,3 +52,27 @@ def each(fn: Callable[..., Any], *rows: Any, most: int | None) -> Any:
     indices = jnp.arange(number * size).reshape(number, size)
     done = jax.lax.map(lambda index: jax.vmap(fn)(*jax.tree.map(lambda x: take(x, index), rows)), indices)
     return jax.tree.map(lambda leaf: leaf.reshape(number * size, *leaf.shape[2:])[:count], done)
+
+
+class Batched:
+    """Calls ``fn(row, *shared)`` from the host for any number of rows, on one program for at ``most`` so many."""
+
+    def __init__(self, fn: Traced, most: int) -> None:
+        def run(constants: list[Any], rows: Any, shared: tuple[Any, ...]) -> Any:
+            return jax.vmap(lambda row: fn.with_constants(constants, row, *shared))(rows)
+
+        self._fn, self._run, self._size = fn, jax.jit(run), evened(most, fitting_size(fn))[1]
+        self._constants = jax.device_put(fn.constants)
+
+    def __call__(
+        self, rows: Any, *shared: Any, keep: Callable[[Any], Any] = lambda x: x, order: Literal["C", "F"] = "C"
+    ) -> Any:
+        """What ``keep`` picks of the outputs, as NumPy arrays."""
+        count = len(jax.tree.leaves(rows)[0])
+        whole = jax.tree.map(lambda x: np.empty((count, *x.shape), x.dtype, order), keep(self._fn.shapes))
+        for start in range(0, count, self._size):
+            index = np.minimum(np.arange(self._size) + start, count - 1)
+            part = keep(self._run(self._constants, jax.tree.map(lambda x, index=index: x[index], rows), shared))
+            for target, values in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+                target[start : start + self._size] = np.asarray(values)[: count - start]
+        return whole

@@ -15,7 +15,7 @@ from numpyro_gess.draws.counters import Stream
 from numpyro_gess.infer.model import auxiliary_noise
 from numpyro_gess.infer.model.distributions import missing, rounding
 from numpyro_gess.infer.model.site_record import Record, total
-from numpyro_gess.infer.model.traced import trace
+from numpyro_gess.infer.model.traced import has_gradient, trace
 from numpyro_gess.infer.results import Result, SMCResult, criterion_fields, unnormalised
 from numpyro_gess.infer.runtime import failures
 from numpyro_gess.infer.runtime.harness import Outcome
@@ -95,8 +95,8 @@ class Tempering:
     def to_the_end(self, key: Array, first: FirstDraws) -> Outcome:
         _, stages_key, bridge_key, noise_key = jax.random.split(key, 4)
         model, example = self.path.model, first.particles.position[0]
-        target, has_gradient = self._target(first.fewest_gaps, example)
-        move, fits = defaults.for_exact_target(self.n, len(example), has_gradient)
+        target, is_smooth = self._target(first.fewest_gaps, example)
+        move, fits = defaults.for_exact_target(self.n, len(example), is_smooth)
         if self.move != "hmc":
             move = defaults.RANDOM_WALK if isinstance(self.move, str) else UsersMove(self.move)
         last = self.stages.run(stages_key, target, move, first.particles)
@@ -165,11 +165,7 @@ class Tempering:
 
         at = trace(particle, example)
         target = Target(lambda key, positions: self.each(at, positions), at, self.each)
-        try:
-            jax.eval_shape(jax.grad(lambda position: at(position).log_density(0.5)), example)
-        except (ValueError, NotImplementedError):  # a while_loop or a callback has no reverse derivative
-            return target, False
-        return target, True
+        return target, has_gradient(lambda position: at(position).log_density(0.5), example)
 
 
 def _along_the_path(last: Stage, first_families: Array | None) -> Estimate:

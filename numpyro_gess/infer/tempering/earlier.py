@@ -7,13 +7,14 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess.infer.earlier_draws import Earlier
+from numpyro_gess.infer.earlier.draws import Earlier
 from numpyro_gess.infer.results import SMCResult
 
 
 def continued(earlier: Earlier, later: SMCResult) -> SMCResult:
     """``later`` measures a ratio of evidences. The earlier evidence joins its first increment."""
     increments = later.history.log_evidence_increment.at[..., 0].add(earlier.log_evidence)
+    inherited = {"doubtful_start": False, **earlier.signals()}
     return replace(
         later,
         log_weights=later.log_weights + earlier.log_evidence,
@@ -23,6 +24,6 @@ def continued(earlier: Earlier, later: SMCResult) -> SMCResult:
         signals={
             **later.signals,
             "path_log_evidence": later.signals["path_log_evidence"] + earlier.log_evidence,
-            "doubtful_start": jnp.full(np.shape(later.log_evidence), bool(earlier.is_doubtful)),
+            **{name: jnp.full(np.shape(later.log_evidence), x) for name, x in inherited.items()},
         },
     )

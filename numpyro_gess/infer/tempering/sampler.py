@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array
-from numpyro_gess.infer.earlier_draws import Earlier
+from numpyro_gess.infer.earlier.draws import Earlier
 from numpyro_gess.infer.model import auxiliary_noise
 from numpyro_gess.infer.model.density.unconstrained import LatentGaps
 from numpyro_gess.infer.model.site_record import Program

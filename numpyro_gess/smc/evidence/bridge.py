@@ -20,7 +20,7 @@ from numpyro_gess.smc.proposals.fitting import Reference
 
 _ITERATIONS = 40
 _FAR_BETTER = 10  # in variance
-_RARE = 0.05
+RARE = 0.05
 
 
 class Bridged(NamedTuple):
@@ -70,7 +70,7 @@ def from_population(
         found = target.evaluate(evaluate_key, draws).log_density(exponent)
         at_particles, at_draws = log_densities - of_particles, jnp.where(found < np.inf, found - of_draws, -np.inf)
         plain = jax.nn.logsumexp(at_draws, b=1 / n, where=~jnp.isnan(at_draws))
-        stranded = weights @ (at_particles < plain + math.log(_RARE))
+        stranded = weights @ (at_particles < plain + math.log(RARE))
         return Bridged(bridge(at_particles, weights, families, at_draws), jnp.isnan(found).mean(), stranded), plain
 
     references = [jnp.concatenate([x[0], x[1][:, n % 2 :]], 1) for x in jax.lax.map(of_half, jnp.arange(2))]
@@ -82,11 +82,27 @@ def from_population(
     return Bridged(estimate, nan_shares[0], stranded[0])
 
 
-def bridge(at_particles: Array, weights: Array, families: Array, at_draws: Array) -> Estimate:
-    """The log of the target's normalising constant and its variance, which is infinite without enough overlap.
+class Solution(NamedTuple):
+    """The log of the constant, each point's share of its side of the bridge, and whether enough points have one."""
 
-    Both ``at_`` arrays hold log target - log reference: at the weighted particles, and at independent draws from
-    the normalised reference. ``families`` has rows of labels for particles that may be dependent.
+    log: Array
+    of_particles: Array
+    of_draws: Array
+    overlaps: Array
+
+
+def bridge(at_particles: Array, weights: Array, families: Array, at_draws: Array) -> Estimate:
+    """:func:`solve`, with a variance, which is infinite without overlap. ``families`` label dependent particles."""
+    log, of_particles, of_draws, overlaps = solve(at_particles, weights, at_draws)
+    variance = jnp.sum((of_draws - 1 / len(at_draws)) ** 2) + grouped_variance(of_particles - weights, families)
+    is_usable = overlaps & jnp.isfinite(log + variance)
+    return Estimate(jnp.where(is_usable, log, 0), jnp.where(is_usable, variance, np.inf))
+
+
+def solve(at_particles: Array, weights: Array, at_draws: Array) -> Solution:
+    """Find the target's normalising constant over the reference's.
+
+    Both ``at_`` arrays hold log target - log reference: at the target's particles, and at the reference's draws.
     """
     at_particles = jnp.where(weights > 0, at_particles, 0)
     at_draws = jnp.where(jnp.isnan(at_draws), -np.inf, at_draws)
@@ -104,7 +120,5 @@ def bridge(at_particles: Array, weights: Array, families: Array, at_draws: Array
     log_constant = jax.lax.fori_loop(0, _ITERATIONS, improve, jnp.zeros(()))
     from_draws, from_particles = terms(log_constant)
     of_draws, of_particles = jax.nn.softmax(from_draws), jax.nn.softmax(from_particles + jnp.log(weights))
-    variance = jnp.sum((of_draws - 1 / len(at_draws)) ** 2) + grouped_variance(of_particles - weights, families)
     overlaps = jnp.maximum(jnp.sum(of_draws**2), jnp.sum(of_particles**2)) < 1 / 20
-    is_usable = overlaps & jnp.isfinite(log_constant + variance)
-    return Estimate(jnp.where(is_usable, log_constant + shift, 0), jnp.where(is_usable, variance, np.inf))
+    return Solution(log_constant + shift, of_particles, of_draws, overlaps)

@@ -22,10 +22,14 @@ Fit = Callable[[Array, Array, Array], Reference]
 RANDOM_WALK = Transported(TransportMap.fit, RandomWalk())
 
 
+def for_one_mode(has_gradient: bool) -> AdaptiveMove:
+    local = Alternating(Hamiltonian() if has_gradient else RandomWalk(), CrankNicolson(), AxisWalk())
+    return Transported(TransportMap.fit, local)
+
+
 def for_exact_target(n: int, dimension: int, has_gradient: bool) -> tuple[AdaptiveMove, list[Fit]]:
     """A move for ``n`` particles, and the references for their bridge. A mixture joins both if they can fit one."""
-    local = Alternating(Hamiltonian() if has_gradient else RandomWalk(), CrankNicolson(), AxisWalk())
-    move = Transported(TransportMap.fit, local)
+    move = for_one_mode(has_gradient)
     fits: list[Fit] = [lambda x, w, _: TransportMap.fit(x, w)]
     if components_for(n // 2, dimension) < 2:
         return move, fits

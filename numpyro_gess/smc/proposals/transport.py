@@ -54,12 +54,16 @@ class TransportMap(NamedTuple):
     log_det: Array
 
     @classmethod
+    def linear(cls, centre: Array, root: Array, inverse: Array, log_det: Array) -> TransportMap:
+        flat = jnp.zeros((2 + len(_KNOTS), len(centre)))
+        return cls(centre, root, inverse, flat[0], flat, jnp.zeros(2), log_det)
+
+    @classmethod
     def fit(cls, positions: Array, weights: Array) -> TransportMap:
         """With fewer than about two particles a dimension, the map only shifts and scales each coordinate."""
         (n, dimension), (mean, sd, standard) = positions.shape, standardised(positions, weights)
         if dimension == 1 or n < 2 * dimension + 10:
-            flat = jnp.zeros((2 + len(_KNOTS), dimension))
-            return cls(mean, sd, 1 / sd, jnp.zeros(dimension), flat, jnp.zeros(2), jnp.log(sd).sum())
+            return cls.linear(mean, sd, 1 / sd, jnp.log(sd).sum())
         spreads = standardised(jnp.log(abs(standard) + 1e-3), weights)[2]
         correlations = jnp.fill_diagonal((weights[:, None] * standard).T @ spreads, 0, inplace=False)
         first = jnp.argmax(jnp.sum(correlations**2, 1))

@@ -9,6 +9,8 @@ import pandas as pd
 
 from numpyro_gess.stats.read import arviz_compat
 
+_SPREADS = "sd", "unweighted_sd", "mcse_mean"
+
 
 class Table(pd.DataFrame):
     """A DataFrame whose labels stay text in a notebook, where MathJax would typeset ``$``."""
@@ -48,12 +50,14 @@ def readable(table: pd.DataFrame) -> pd.DataFrame:
         value = row[name]
         if _is_count(name):
             return f"{value:.0f}" if value >= 10 else f"{value:.1f}"
-        if name.startswith("pareto_k"):
+        if name.startswith("pareto_k") or name == "sd_ratio":
             return f"{value:.2f}"
+        if name.endswith("shift"):
+            return f"{value:.3f}"
         scales = [row.get("mcse_mean", 0) * 10] if name == "mean" else []
-        scales += [] if name in ("sd", "mcse_mean") else [row.get("sd", 0)]
+        scales += [] if name in _SPREADS else [row.get("sd", 0)]
         scale = next((s for s in [*scales, value] if s != 0 and math.isfinite(s)), 1.0)
-        decimals = _decimals(scale, precision) + (2 if scale == value and name not in ("sd", "mcse_mean") else 0)
+        decimals = _decimals(scale, precision) + (2 if scale == value and name not in _SPREADS else 0)
         return f"{value:.{max(decimals, 0)}f}" if decimals < 9 else f"{round(value, decimals):.15g}"
 
     cells = [[cell(row, name) for name in row] for row in table.to_dict("records")]

@@ -12,6 +12,7 @@ import pandas as pd
 from numpyro_gess.measures.base import MeasureLike
 from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.measures.registry import DEFAULT_MEASURES, resolve_many
+from numpyro_gess.stats.arviz import shifts
 from numpyro_gess.stats.arviz.rounding import rounded
 from numpyro_gess.stats.estimators import angles, weighted
 from numpyro_gess.stats.estimators.reading import read_sample
@@ -62,7 +63,8 @@ def summary(
     kind
         "stats" gives the mean m = sum w h, the sd, sqrt(sum w (h - m)^2 / (1 - sum w^2)), and the interval.
         "diagnostics" gives ``mcse_mean`` and ``ess_mean``; the measures; ``pareto_k`` of the weights; and
-        ``pareto_k_mean``, the same for weight times variable. "all" gives both.
+        ``pareto_k_mean``, the same for weight times variable. "all" gives both. "shift" gives each mean and sd without
+        and with the weights; their ``shift``, in unweighted sds, with its error; their ``sd_ratio``; and ``pareto_k``.
     sample_dims, group, var_name, log
         Locate the weights, as for :func:`gess`.
     nan_policy
@@ -70,7 +72,8 @@ def summary(
     dependence
         "independent", or "serial" for the steps of a Markov chain in their order, whose errors allow for
         autocorrelation. By default it is what the data say of themselves; failing that, "serial" for weights that
-        count repeats or come with the records of MCMC. Copies and recorded relatives count either way.
+        count repeats or come with the records of MCMC, and for autocorrelated draws. Copies and recorded relatives
+        count either way.
 
     >>> from numpyro_gess import from_samples
     >>> table = summary(from_samples({"x": [0, 1]}, np.log([0.9, 0.1])), round_to=2, measures="kish")
@@ -80,7 +83,9 @@ def summary(
     where: dict[str, Any] = {"coords": coords, "sample_dims": sample_dims, "group": group, "var_name": var_name}
     sample = read_sample(data, **where, log=log, nan_policy=nan_policy, dependence=dependence)
     table = tabulate(sample, var_names, filter_vars, ci_prob, ci_kind, kind)
-    if kind != "stats":
+    if kind == "shift":
+        table["pareto_k"] = sample.pareto_k
+    elif kind != "stats":
         sizes = array_gess(sample.log_weights, resolve_many(measures))
         shared = {**{f"gess_{label}": size for label, size in sizes.items()}, "pareto_k": sample.pareto_k}
         table = table.drop(columns="pareto_k_mean").assign(**shared, pareto_k_mean=table["pareto_k_mean"])
@@ -98,8 +103,12 @@ def tabulate(
     """The columns that differ between rows."""
     ci_prob = arviz_compat.setting("stats.ci_prob", None) if ci_prob is None else ci_prob
     ci_kind = arviz_compat.setting("stats.ci_kind", "hdi") if ci_kind is None else ci_kind
-    if kind not in ("all", "stats", "diagnostics"):
-        raise ValueError(f"kind must be 'all', 'stats' or 'diagnostics', got {kind!r}")
+    if kind not in ("all", "stats", "diagnostics", "shift"):
+        raise ValueError(f"kind must be 'all', 'stats', 'diagnostics' or 'shift', got {kind!r}")
+    assert sample.draws is not None
+    names = select_variables([str(name) for name in sample.draws.data_vars], var_names, filter_vars)
+    if kind == "shift":
+        return shifts.tabulate(sample, names)
     if ci_kind not in ("eti", "hdi") or not 0 < ci_prob <= 1:
         raise ValueError(f"ci_kind must be 'eti' or 'hdi' and ci_prob in (0, 1], got {ci_kind!r} and {ci_prob}")
     interval_names = arviz_compat.interval_names(ci_kind, ci_prob)
@@ -113,9 +122,8 @@ def tabulate(
                 return np.column_stack([*angles.moments(rows, sample.w), angles.wrapped(ends)])
             return np.column_stack([*weighted.moments(rows, sample.w)[:2], ends])
 
-    assert sample.draws is not None
     labels, blocks = [], [np.empty((0, len(columns)))]
-    for name in select_variables([str(name) for name in sample.draws.data_vars], var_names, filter_vars):
+    for name in names:
         labels += row_labels(sample.draws[name], sample.dims)
         rows = (stats_of(name, block) for block in sample.rows(name))
         parts = [] if kind == "diagnostics" else [np.vstack([np.empty((0, 4)), *rows])]

@@ -36,6 +36,11 @@ def pooled_evidence(sample: WeightedSample) -> Evidence | None:
     return Evidence(float(special.logsumexp(logs)) - math.log(logs.size), math.sqrt(variance))
 
 
+def is_ratio(sample: WeightedSample) -> bool:
+    """Whether the draws started without an evidence. Weights that are all exactly 1 are no estimate of one."""
+    return bool(sample.signal("is_ratio").any()) or pooled_evidence(sample) == (0, 0)
+
+
 def errors_from_history(gess: np.ndarray, resampled: np.ndarray, n: int) -> np.ndarray:
     """Each run's error, for a result that has none: the root of the sum of 1 / G-ESS - 1 / N over its resamplings."""
     counts = resampled | (np.arange(gess.shape[-1]) == gess.shape[-1] - 1)
@@ -64,8 +69,14 @@ def describe(sample: WeightedSample) -> Iterator[str]:
         )
         origins = min(np.unique(row).size for row in lineage.values)
         yield f"Distinct ancestors: at least {int(history['num_unique'].min())} per step, and {origins} from the start."
+    yield from describe_evidence(sample)
+
+
+def describe_evidence(sample: WeightedSample) -> Iterator[str]:
     if pooled := pooled_evidence(sample):
         decimals = min(max(1 - math.floor(math.log10(pooled.error)), 2), 4) if 0 < pooled.error < math.inf else 2
         error = f" +- {pooled.error:.{decimals}f}" if math.isfinite(pooled.error) else ""
         over = f", pooled over {sample.shares.size} runs" if sample.shares.size > 1 else ""
-        yield f"Log-evidence {pooled.log:.{decimals}f}{error}{over}."
+        number = f"{pooled.log:.{decimals}f}{error}{over}"
+        ratio = f"Log of the ratio of two evidences {number}. For an evidence itself, start from evidence(fit)."
+        yield ratio if is_ratio(sample) else f"Log-evidence {number}."

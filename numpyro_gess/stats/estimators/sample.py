@@ -146,12 +146,15 @@ class WeightedSample:
             self._errors[name] = np.column_stack([np.sqrt(error), ess, *rest])
         return self._errors[name]
 
+    def squared_error(self, residuals: np.ndarray) -> np.ndarray:
+        """Of the weighted mean of each row of centred values."""
+        error = errors.of_families(residuals, self.w, self.partitions)
+        return np.maximum(error, errors.of_chain(residuals * self.w)) if self.dependence == "serial" else error
+
     def _errors_of_block(self, rows: np.ndarray) -> np.ndarray:
         mean, sd, residuals = weighted.moments(rows, self.w)
         if self.partitions or self.dependence == "serial":
-            error = errors.of_families(residuals, self.w, self.partitions)
-            if self.dependence == "serial":
-                error = np.maximum(error, errors.of_chain(residuals * self.w))
+            error = self.squared_error(residuals)
             ess = np.maximum(sd**2 / error, 1)
         else:
             error, ess = errors.of_independent(residuals, self.w)

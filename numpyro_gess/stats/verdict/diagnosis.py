@@ -44,7 +44,7 @@ class Diagnosis:
 
     >>> diagnosis = diagnose(np.log([0.5, 0.3, 0.15, 0.05]))
     >>> diagnosis.verdict, diagnosis.problems
-    ('unreliable', ('The weights are worth about 3 draws.',))
+    ('unreliable', ('The weights are worth about 3 draws.', 'It would take at least 300 draws.'))
     """
 
     verdict: Verdict
@@ -110,7 +110,8 @@ def diagnose(
     G-ESS of 4 draws
       kish        2.7   68.5%
     Pareto k-hat has no tail to fit.
-    Verdict: the weights cannot be trusted. The weights are worth about 3 draws.
+    Verdict: the weights cannot be trusted. The weights are worth about 3 draws. It would take at
+      least 300 draws.
     Try more draws; or a proposal with heavier tails or a closer fit.
     """
     where: dict[str, Any] = {"coords": coords, "sample_dims": sample_dims, "group": group, "var_name": var_name}

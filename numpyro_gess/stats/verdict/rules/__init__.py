@@ -3,7 +3,22 @@
 docs/diagnostics.md gives their grounds, and benchmarks/calibration.py their record.
 """
 
+from numpyro_gess.stats.verdict.rules.fits import bridge, chains
 from numpyro_gess.stats.verdict.rules.general import dependence, model, several_runs, variables, weights
 from numpyro_gess.stats.verdict.rules.smc import evidence, lag, likelihood, moves, states, steps
 
-RULES = (weights, dependence, model, several_runs, steps, lag, states, moves, likelihood, evidence, variables)
+RULES = (
+    weights,
+    dependence,
+    model,
+    chains,
+    bridge,
+    several_runs,
+    steps,
+    lag,
+    states,
+    moves,
+    likelihood,
+    evidence,
+    variables,
+)

@@ -33,17 +33,27 @@ def _why_k_hat_is_void(sample: WeightedSample) -> str | None:
 def weights(sample: WeightedSample) -> Iterator[Finding]:
     log_weights, k_hat = sample.log_weights, sample.pareto_k
     excuse, cures = _why_k_hat_is_void(sample), cures_for(sample, more_draws=not k_hat > 0.7)
-    if k_hat > tails.limit_for(int(np.sum(log_weights > -np.inf))):
-        if excuse:
-            yield Finding("reliable", excuse)
-        else:
-            problem = "The weights' tail is too heavy, so estimates and every G-ESS may change with the next draw."
-            yield Finding("unreliable", problem, cures)
-    kish = float(array_gess(log_weights))
-    if kish < (FEW if sample.draws is None else FEW / 2):  # with draws, each variable is judged for itself
+    is_heavy, kish = k_hat > tails.limit_for(int(np.sum(log_weights > -np.inf))), float(array_gess(log_weights))
+    is_few = kish < (FEW if sample.draws is None else FEW / 2)  # with draws, each variable is judged for itself
+    if is_heavy and excuse:
+        yield Finding("reliable", excuse)
+    elif is_heavy:
+        problem = "The weights' tail is too heavy, so estimates and every G-ESS may change with the next draw."
+        yield Finding("unreliable", problem, cures)
+    if is_few:
         yield Finding(_by_size(kish), f"The weights are worth about {kish:.0f} draws.", cures)
     elif math.isnan(k_hat) and not excuse and _has_lone_peak(log_weights):
         yield Finding("doubtful", "The weights' tail could not be fitted.", cures)
+    if (is_few or (is_heavy and not excuse)) and sample.dependence != "genealogy":
+        yield Finding("reliable", _draws_needed(log_weights.size, kish, math.nan if excuse else k_hat))
+
+
+def _draws_needed(count: int, kish: float, k_hat: float) -> str:
+    """For a G-ESS of twice ``FEW``, and for k-hat to be within its limit (Vehtari et al., 2024)."""
+    if k_hat > 0.7:
+        return f"If the tail goes on like this, no {'practical ' * (k_hat < 1)}number of draws will do."
+    needed = max(2 * FEW * count / kish, 2 * 10 ** (1 / (1 - k_hat)) if k_hat > 0 else 0)
+    return f"It would take {'at least' if kish < TOO_FEW else 'about'} {float(f'{needed:.1g}'):,.0f} draws."
 
 
 def _has_lone_peak(log_weights: np.ndarray) -> bool:
@@ -64,6 +74,8 @@ def dependence(sample: WeightedSample) -> Iterator[Finding]:
 
 
 def variables(sample: WeightedSample) -> Iterator[Finding]:
+    if sample.signal("num_components").max(initial=1) > 1:  # r-hat has judged them, once relabelled
+        return
     labels, rows = [], [np.empty((0, 5))]
     for name, variable in sample.draws.data_vars.items() if sample.draws is not None else ():
         if variable.dtype.kind in "fiub" and set(sample.dims) <= set(variable.dims):
@@ -147,9 +159,6 @@ def model(sample: WeightedSample) -> Iterator[Finding]:
     if sample.signal("narrow_support").any():
         problem = "The proposal leaves out part of the prior's support."
         yield Finding("doubtful", problem, ("starting from a guide or a source with the whole support",))
-    if sample.signal("doubtful_start").any():
-        problem = "The result that this one continues was itself not reliable."
-        yield Finding("doubtful", problem, ("running on all the data at once",))
     if count := int(sample.signal("num_nan").sum()):
         is_common = count > 0.2 * sample.log_weights.size
         problem = f"{count} of {sample.log_weights.size} draws had a NaN likelihood, and were given zero weight."
