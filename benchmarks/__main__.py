@@ -5,6 +5,7 @@ import platform
 from importlib.metadata import version
 
 SECTIONS = (
+    "cold_start",
     "filters",
     "online",
     "draws",

@@ -50,6 +50,7 @@ def validation(problem, scheme):
 
 
 def outcomes(problem, length, runs, score):
+    jax.clear_caches()  # each run of NUTS keeps a program, and Linux lets a process map only so many
     sampler = problem.sampler(*LENGTHS[length])
     for run in range(runs):
         fit_key, key = jax.random.split(jax.random.key(run))

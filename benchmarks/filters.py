@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 import numpyro_gess as ng
 from benchmarks import peers
-from benchmarks.state_space_models import SIR, SIR_WITH_SUBSTEPS, STUDENT_T, TRACKER, VOLATILITY
+from benchmarks.state_space_models import MEASLES, SIR, SIR_WITH_SUBSTEPS, STUDENT_T, TRACKER, VOLATILITY
 from benchmarks.timing import race, seconds
 from numpyro_gess.experiments import models
 
@@ -20,6 +20,7 @@ CASES = (
     (VOLATILITY, 100_000, 100),
     (SIR, 10_000, 100),
     (SIR_WITH_SUBSTEPS, 10_000, 100),
+    (MEASLES, 2000, 100),
     (STUDENT_T, 10_000, 100),
     (TRACKER, 10_000, 100),
 )

@@ -31,7 +31,7 @@ def refitted(problem, folds):
         with _MaskData(mask=kept):
             problem.model()
 
-    mcmc, scores = MCMC(NUTS(model), **_SIZES, jit_model_args=True), []
+    mcmc, scores = MCMC(NUTS(model), **_SIZES | {"chain_method": "sequential"}, jit_model_args=True), []
     for left_out in folds:
         mcmc.run(jax.random.key(1), ~left_out)
         terms = np.asarray(log_likelihood(problem.model, mcmc.get_samples())["y"])[:, left_out].sum(1)
@@ -41,7 +41,7 @@ def refitted(problem, folds):
 
 class _MaskData(handlers.mask):
     def process_message(self, msg):
-        if msg.get("is_observed"):
+        if msg.get("name") == "y":
             super().process_message(msg)
 
 

@@ -82,6 +82,12 @@ class PypompDraws(JaxDraws):
     def binomial(self, n, p):
         return pypomp.random.fast_binomial(self.key, n, p)
 
+    def poisson(self, rate):
+        return pypomp.random.fast_poisson(self.key, rate)
+
+    def gamma(self, concentration, shape):
+        return pypomp.random.fast_gamma(self.key, jnp.full(shape, concentration))
+
     def student_t(self, df, shape):
         first, second = self.split()
         # The adjustment is there for shapes below 2.

@@ -56,8 +56,14 @@ class NumpyDraws:
     def binomial(self, n, p):
         return self.rng.binomial(n, p)
 
-    def split(self):
-        return self, self
+    def poisson(self, rate):
+        return self.rng.poisson(rate)
+
+    def gamma(self, concentration, shape):
+        return self.rng.standard_gamma(concentration, shape)
+
+    def split(self, count=2):
+        return [self] * count
 
     def repeat(self, move, x, times):
         for _ in range(times):
@@ -80,8 +86,14 @@ class JaxDraws:
     def binomial(self, n, p):
         return jax.random.binomial(self.key, n, p)
 
-    def split(self):
-        return map(type(self), jax.random.split(self.key))
+    def poisson(self, rate):
+        return jax.random.poisson(self.key, rate)
+
+    def gamma(self, concentration, shape):
+        return jax.random.gamma(self.key, concentration, shape)
+
+    def split(self, count=2):
+        return map(type(self), jax.random.split(self.key, count))
 
     def repeat(self, move, x, times):
         return jax.lax.scan(lambda x, key: (move(type(self)(key), x), None), x, jax.random.split(self.key, times))[0]
@@ -150,6 +162,58 @@ def epidemic(substeps, people=10_000, first_cases=50, contact=0.25, recovery=0.1
     )
 
 
+def measles(people=3.4e6, births=180.0, contact=4.7, latent=0.08, recovery=0.083, death=5.5e-5, noise=0.35):
+    """A week of daily steps of the SEIR model of He, Ionides and King (2010), at about the rates of London.
+
+    Each day has a Gamma for the noise in contacts, a Poisson for births, and two binomials for each compartment.
+    """
+    start = np.array([61_000, 1500, 1500, 0, 0])  # susceptible, exposed, infected, the week's cases, the day
+
+    def day(xp, state, gamma, poisson, binomial):
+        *compartments, cases, t = state
+        force = contact * (1 + 0.3 * xp.cos(t * (2 * math.pi / 365))) * (compartments[2] + 3) / people
+        inflow, after = poisson(births), []
+        for i, (count, rate) in enumerate(zip(compartments, (force * noise * gamma(), latent, recovery), strict=True)):
+            leaving = binomial(f"leaving_{i}", count, -xp.expm1(-rate - death))
+            after.append(count + inflow - leaving)
+            inflow = binomial(f"onwards_{i}", leaving, rate / (rate + death))
+        return *after, xp.where(t % 7 == 0, 0, cases) + inflow, t + 1
+
+    def reports(cases):
+        return 0.49 * cases, (0.25 * cases + (0.06 * cases) ** 2 + 1) ** 0.5
+
+    def in_numpyro(y):
+        def substep(state, _):
+            return day(
+                jnp,
+                state,
+                lambda: numpyro.sample("noise", dist.Gamma(1 / noise)),
+                lambda rate: numpyro.sample("births", dist.Poisson(rate)),
+                lambda name, n, p: numpyro.sample(name, dist.Binomial(n, p)),
+            ), None
+
+        def step(state, y_t):
+            state, _ = scan(substep, state, None, length=7)
+            numpyro.sample("y", dist.Normal(*reports(state[3])), obs=y_t)
+            return state, None
+
+        scan(step, tuple(start.tolist()), y)
+
+    def move(draws, x):
+        xp, each, shape = library_of(x), iter(draws.split(8)), x.shape[:-1]
+        gamma, poisson = (
+            lambda: next(each).gamma(1 / noise, shape),
+            lambda rate: next(each).poisson(xp.full(shape, rate)),
+        )
+        return xp.stack(day(xp, xp.moveaxis(x, -1, 0), gamma, poisson, lambda _, n, p: next(each).binomial(n, p)), -1)
+
+    def log_potential(x, y):
+        mean, sd = reports(x[..., 3])
+        return normal_log_density((y - mean) / sd, 1) - library_of(x).log(sd)
+
+    return Model("measles", in_numpyro, start, move, log_potential, lambda rng, x: rng.normal(*reports(x[3])), 7)
+
+
 def student_t(df=5.0, decay=0.9, scale=0.5, noise=1.0):
     def in_numpyro(y):
         def step(x, y_t):
@@ -196,4 +260,5 @@ def tracker(axes=5, shock=0.1, noise=2.0):
 
 
 VOLATILITY, SIR, SIR_WITH_SUBSTEPS, STUDENT_T, TRACKER = volatility(), epidemic(1), epidemic(4), student_t(), tracker()
-BY_NAME = {model.name: model for model in (VOLATILITY, SIR, SIR_WITH_SUBSTEPS, STUDENT_T, TRACKER)}
+MEASLES = measles()
+BY_NAME = {model.name: model for model in (VOLATILITY, SIR, SIR_WITH_SUBSTEPS, MEASLES, STUDENT_T, TRACKER)}

@@ -7,6 +7,7 @@ from numpyro_gess import _released, experiments, measures, smc, stats  # noqa: F
 from numpyro_gess.experiments import compare_criteria
 from numpyro_gess.infer.importance.reweighting import reweight
 from numpyro_gess.infer.importance.sampler import ImportanceSampler
+from numpyro_gess.infer.loading import load
 from numpyro_gess.infer.psis import pareto_smooth
 from numpyro_gess.infer.refit.cross_validation import lfo, loo
 from numpyro_gess.infer.refit.evidence import compare_evidence, evidence
@@ -47,6 +48,7 @@ __all__ = [
     "from_samples",
     "gess",
     "lfo",
+    "load",
     "loo",
     "loo_gess",
     "measures",

@@ -5,6 +5,8 @@ from __future__ import annotations
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -39,3 +41,25 @@ def warn(message: str) -> None:
 
 def is_key(x: Any) -> bool:
     return isinstance(x, jax.Array) and not isinstance(x.dtype, np.dtype)
+
+
+@contextmanager
+def own_checks() -> Iterator[None]:
+    """The samplers pad with NaN, weigh with -inf, and name a faulty site themselves; JAX's alarms would be false."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
+@contextmanager
+def written_atomically(path: Path) -> Iterator[Path]:
+    """Yield a path to write to. That file replaces ``path`` once it is whole and on the disk."""
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}, since there is no folder {path.parent}")
+    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -30,12 +30,17 @@ def as_key(key: Any) -> Array:
     """One new-style Threefry key, from a key of any style and generator."""
     dtype = getattr(key, "dtype", None)
     if dtype == np.uint32 and key.ndim == 1:
-        key = jax.random.wrap_key_data(key)
+        key = key_of(key) if len(key) == 2 else jax.random.wrap_key_data(key)
     elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.shape != ():
         raise TypeError(f"expected one PRNG key, such as jax.random.key(0), got {key!r:.60}")
     if key.dtype.itemsize == 8:
         return key
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="threefry2x32")
+
+
+def fixed_key(seed: Array | int = 0) -> Array:
+    """A Threefry key, whatever the default generator is."""
+    return jax.random.key(seed, impl="threefry2x32")
 
 
 def key_of(data: Array) -> Array:

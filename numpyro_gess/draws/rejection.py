@@ -24,7 +24,7 @@ def first_accepted(attempt: Callable[..., Array], seeds: Words, *parameters: Arr
     out, and a lane moves on to its next entry as soon as it has a draw.
     """
     size, dtype = len(parameters[0]), parameters[0].dtype
-    num_lanes = min(size, _NUM_LANES)
+    num_lanes = min(size, _NUM_LANES) if jax.default_backend() == "cpu" else size  # an accelerator has lanes to spare
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         entry, tries, draws = state

@@ -13,7 +13,7 @@ from jax.experimental import multihost_utils
 from numpyro_gess._common import Array, enable_x64
 from numpyro_gess.draws.counters import as_key
 from numpyro_gess.experiments.sweep import Scores, Sites, Sweep, sorted_thresholds
-from numpyro_gess.infer.runtime import progress
+from numpyro_gess.infer.runtime.driving.progress import Bar
 from numpyro_gess.infer.runtime.harness import check_counts
 from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
 from numpyro_gess.infer.tempering import TemperedSMC
@@ -107,10 +107,12 @@ def compare_criteria(
     share = -(-num_runs // processes)
     mine = np.minimum(jax.process_index() * share + np.arange(share), num_runs - 1).tolist()
     runs = []
-    with progress.showing(progress_bar, "comparing criteria", share) as bar:
+    with Bar(progress_bar, "comparing criteria") as bar:
+        bar.say("compiling")
         for scores in sweep.runs(mine):
             runs.append(scores)
-            progress.advance_now(bar, 1)
+            bar.say("")
+            bar.reach(len(runs) / share)
     stacked = stack_runs(runs)
     if processes > 1:
         with enable_x64(True):

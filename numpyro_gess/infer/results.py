@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -11,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import AnyArray, Array
-from numpyro_gess.draws.counters import as_key
+from numpyro_gess.draws.counters import as_key, fixed_key
 from numpyro_gess.infer import derived
 from numpyro_gess.infer.evaluation import evaluate
+from numpyro_gess.infer.storage import saving
 from numpyro_gess.measures.weights import Weights, namespace
 from numpyro_gess.smc.criterion import Criterion, CriterionLike, measure_of
 from numpyro_gess.smc.resampling import systematic
@@ -222,7 +224,7 @@ class Result:
         ('chain', 'draw', 'toss')
         """
         # Runs are resampled together, so that each has its share. A chain holds mostly its own run's draws.
-        key = as_key(jax.random.key(0) if key is None else key)
+        key = fixed_key() if key is None else as_key(key)
         choose, shuffle = jax.random.split(key)
         shape = np.shape(self.log_weights)
         log_weights = np.where(np.isneginf(self.log_evidence)[..., None], -np.inf, self.log_weights)
@@ -231,6 +233,32 @@ class Result:
         resampled = jax.tree.map(lambda leaf: np.asarray(leaf)[np.unravel_index(chosen, shape)], self.samples)
         evaluation = None if model is None else evaluate(self, model, chosen, jax.random.fold_in(key, 2))
         return export.to_arviz(self, resampled, coords or {}, dims or {}, evaluation)
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        model: Callable[[], Any] | None = None,
+        coords: Any = None,
+        dims: Any = None,
+    ) -> None:
+        """Write one netCDF file, for :func:`numpyro_gess.load` and for ArviZ's ``from_netcdf``.
+
+        It holds the groups of :meth:`to_arviz`, and one more with the rest of the result as named arrays.
+
+        path
+            An earlier file there is replaced only once the new one is whole.
+        model, coords, dims
+            As for :meth:`to_arviz`.
+
+        >>> import tempfile, arviz as az
+        >>> from numpyro_gess import from_samples
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     from_samples({"x": [1.0, 3.0]}, np.log([3.0, 1.0])).save(f"{folder}/fit.nc")
+        ...     az.from_netcdf(f"{folder}/fit.nc")["weighted_posterior"]["x"].values
+        array([[1., 3.]])
+        """
+        saving.save(self, self.to_arviz(model=model, coords=coords, dims=dims), path)
 
     def print_summary(self, var_names: Any = None, **options: Any) -> None:
         """Print :func:`numpyro_gess.diagnose` and :func:`numpyro_gess.summary`.
@@ -325,3 +353,10 @@ def error_of_mean_weight(log_weights: Any) -> Any:
     xp, n = weights.xp, weights.n
     with np.errstate(all="ignore"):
         return xp.sqrt(xp.sum((weights.scaled * (n / weights.total) - 1) ** 2, axis=-1) / n / np.float32(n - 1))
+
+
+def require_same_precision(result: Result) -> None:
+    """A run cannot go on in other floats than it began in."""
+    if (dtype := result.log_weights.dtype) != jnp.result_type(float):
+        switch = "numpyro.enable_x64()" if dtype == np.float64 else "numpyro.enable_x64(False)"
+        raise ValueError(f"this result has a precision of {dtype}; run again on all the data, or call {switch}")

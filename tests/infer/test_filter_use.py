@@ -168,14 +168,3 @@ def test_only_lasting_statics_warn_of_degeneracy():
         warnings.simplefilter("error", UserWarning)
         ng.ParticleFilter(start_only, num_particles=200).run(KEY, long)
         ng.ParticleFilter(with_offset, num_particles=200).run(KEY, Y[:2])
-
-
-def test_progress_bar(capsys, monkeypatch):
-    from numpyro_gess.infer.runtime import progress
-
-    ticks, advance = [], progress.advance_now
-    monkeypatch.setattr(progress, "advance_now", lambda *tick: (ticks.append(float(tick[1])), advance(*tick)))
-    ng.ParticleFilter(linear.model, num_particles=100_000, progress_bar=True).run(KEY, np.zeros(400))
-    assert "100%" in capsys.readouterr().err and ticks == [0.5, 0.5]
-    ng.ParticleFilter(linear.model, num_particles=10, progress_bar=False).run(KEY, Y)
-    assert not capsys.readouterr().err

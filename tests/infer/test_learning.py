@@ -96,7 +96,7 @@ def test_chunks_of_equal_length_add_the_length_and_keep_a_period():
     def chunk(y, calibration=0.0):
         return Arguments((np.array(y), 2, 2, calibration), {}, 2)
 
-    assert appended(chunk([1, 2]), chunk([3, 4]), probe).args[1:3] == (2, 4)
+    assert appended(chunk([1, 2]), chunk([3, 4]), probe)[0].args[1:3] == (2, 4)
     with pytest.raises(ValueError, match=r"earlier steps change.*args\[3\], which did not change"):
         appended(chunk([1, 2], np.ones(2)), chunk([3, 4], np.ones(2)), probe)
 

@@ -76,7 +76,7 @@ def test_a_move_of_the_wrong_form_is_refused():
     for move in ("nuts", Drifting, abs):
         with pytest.raises(ValueError, match="calibrate and propose"):
             ng.TemperedSMC(poisson, num_particles=50, move=move)
-    with pytest.raises(TypeError, match=r"position of shape \(1,\) and one number"):
+    with pytest.raises(TypeError, match=r"position of shape \(1,\), and one number"):
         ng.TemperedSMC(poisson, num_particles=50, move=Forgetful()).run(KEY)
 
 
@@ -171,3 +171,30 @@ def test_pmmh_goes_on_from_its_warm_up_and_prints_no_deterministic_site(capsys):
     np.testing.assert_array_equal(draws["twice"], 2 * draws["level"])
     mcmc.print_summary()
     assert "level" in (text := capsys.readouterr().out) and "twice" not in text
+
+
+class Langevin:
+    """A Langevin move, with its correction multiplied by ``sign``."""
+
+    def __init__(self, sign):
+        self.sign = sign
+
+    def calibrate(self, positions, log_weights, tuning):
+        return positions.std(0)
+
+    def propose(self, key, position, log_density, sd):
+        def q(start):
+            return dist.Normal(start + sd**2 / 2 * jax.grad(log_density)(start), sd).to_event(1)
+
+        new = q(position).sample(key)
+        return [new, self.sign * (q(new).log_prob(position) - q(position).log_prob(new))]
+
+
+@pytest.mark.compiles
+@pytest.mark.parametrize("sign", [1, 0, -1])
+def test_a_move_with_a_wrong_correction_is_doubted(sign):
+    def counts():
+        numpyro.sample("k", dist.Poisson(numpyro.sample("rate", dist.Gamma(2.0, 1.0))), obs=np.array([7, 4, 9]))
+
+    diagnosis = ng.diagnose(ng.TemperedSMC(counts, num_particles=2000, move=Langevin(sign)).run(KEY))
+    assert (diagnosis.verdict == "reliable") == (sign == 1) == ("your move" not in " ".join(str(diagnosis).split()))

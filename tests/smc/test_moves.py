@@ -1,5 +1,6 @@
 """Each move leaves a known target invariant, in the loop that all samplers share."""
 
+from collections import namedtuple
 from functools import partial
 
 import jax
@@ -44,12 +45,16 @@ def noisy(sd):
 EXACT = Target(lambda key, positions: each(particle, positions), particle, each)
 
 
+Moved = namedtuple("Moved", "particles progress totals")
+
+
 def moved(move, positions, noise=0.0, target=EXACT, stopping=SIX_STEPS):
     @jax.jit
     def run(positions, noise):
         first = each(target.at, positions) if target.at else each(particle, positions, noise)
         loop = Rejuvenation(target, jnp.ones(()), move, stopping)
-        return loop.run(KEY, first, jnp.zeros(len(positions)), Adaptation.start(move, positions))
+        particles, moves = loop.run(KEY, first, jnp.zeros(len(positions)), Adaptation.start(move, positions))
+        return Moved(particles, moves.progress, moves.totals)
 
     return run(jnp.asarray(positions), noise + jnp.zeros(len(positions)))
 

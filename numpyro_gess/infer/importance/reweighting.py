@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array
-from numpyro_gess.draws.counters import Stream, as_key
+from numpyro_gess.draws.counters import Stream, fixed_key
 from numpyro_gess.infer.earlier.draws import Earlier
 from numpyro_gess.infer.model import auxiliary_noise
 from numpyro_gess.infer.model.density.given_draws import AtDraws
@@ -89,7 +89,7 @@ def reweight(samples: Any, source: Callable[[], Any], target: Callable[[], Any])
 
 
 def _weigh(before: AtDraws, after: AtDraws, index: Array, draw: dict[str, Array]) -> tuple[_Ratio, Any]:
-    key = as_key(jax.random.key(0))
+    key = fixed_key()
     old, new = before.record(draw), after.record(draw)
     densities = old.log_densities()  # site by site, so that the terms which the models share cancel exactly
     changed = [jnp.where(new.log_likelihood.get(k) == old.log_likelihood.get(k), 0, x) for k, x in new.rounding.items()]

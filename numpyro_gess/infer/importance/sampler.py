@@ -20,8 +20,9 @@ from numpyro_gess.infer.model.guides.proposal import Proposal
 from numpyro_gess.infer.model.site_record import total
 from numpyro_gess.infer.model.traced import Traced, any_index, trace
 from numpyro_gess.infer.results import Result, error_of_mean_weight
-from numpyro_gess.infer.runtime import batches, devices, failures, memory, progress, rare_nan
+from numpyro_gess.infer.runtime import batches, devices, failures, memory, rare_nan
 from numpyro_gess.infer.runtime.compilation.compiled import has_tracers
+from numpyro_gess.infer.runtime.driving.loops import Scan
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 
 
@@ -100,14 +101,16 @@ class ImportanceSampler(Sampler):
             rare_nan.require_harmless(result.samples, result.log_weights, outcome.extra.has_nan, outcome.faults)
         return result
 
-    def _sample(self, job: Job, **options: Any) -> Outcome:
+    def _sample(self, job: Job, **options: Any) -> Any:
         n, runs = self.num_samples, self.num_runs
         proposal = Proposal(job.model, job.guide, self.guide, self.params)
         weigh = trace(lambda index: proposal.weigh(Stream(job.key, index)), any_index())
         size = memory.size_of((weigh.shapes.record.values, weigh.shapes.terms))
         memory.require_memory(size * n * runs, f"{n * runs:,} draws", "use fewer")
+        return job.driven(self._in_batches(job, weigh))
 
-        draws, alerts = self._in_batches(job, weigh)
+    def _outcome(self, job: Job, weigh: Traced, draws: _Draw, alerts: dict[str, Array]) -> Outcome:
+        n, runs = self.num_samples, self.num_runs
         terms, has_nan = missing.unless_computed(draws.terms, draws.num_gaps), jnp.asarray(False)
         faults = failures.site_faults(terms)
         if job.omits_nan(self.nan_policy):
@@ -138,25 +141,28 @@ class ImportanceSampler(Sampler):
         alerts |= auxiliary_noise.empty_sites(first.record.gaps)
         return Outcome(result, faults, alerts, _Doubts(jax.tree.map(by_run, first.lacks_jacobian), has_nan))
 
-    def _in_batches(self, job: Job, weigh: Traced) -> tuple[_Draw, dict[str, Array]]:
-        n, runs = self.num_samples, self.num_runs
+    def _in_batches(self, job: Job, weigh: Traced) -> Scan:
+        """At each step every device weighs a batch."""
+        n, runs, count = self.num_samples, self.num_runs, jax.device_count() if job.workers else 1
         most = min(self.batch_size or batches.fitting_size(weigh), n)
-        if job.spread:
-            most = min(most, -(-n * runs // jax.device_count()))
-        number, batch_size = batches.evened(n * runs, most)
+        steps, batch_size = batches.evened(-(-n * runs // count), most)
 
         def weigh_batch(batch: Array) -> tuple[_Draw, dict[str, Array]]:
-            progress.advance_every(job.bar, batch, number, 100 * batch_size, runs)
             record, terms, alerts, _ = jax.vmap(weigh)(batch * batch_size + jnp.arange(batch_size))
             draws = _Draw(record.values, terms, record.num_gaps, jnp.broadcast_to(total(record.rounding), batch_size))
             return draws, jax.tree.map(failures.first_alert, alerts)
 
-        def by_run(leaf: Array) -> Array:
-            draws = leaf.reshape(number * batch_size, *leaf.shape[2:])[: n * runs]
-            return draws if runs == 1 else draws.reshape(runs, n, *leaf.shape[2:])
+        def step(_: None, t: Array) -> tuple[None, Any]:
+            return None, devices.map_indices(lambda device: weigh_batch(t * count + device), count, spread=True)
 
-        draws, alerts = devices.map_indices(weigh_batch, number, spread=job.spread)
-        return jax.tree.map(by_run, draws), alerts
+        def by_run(leaf: Array) -> Array:
+            draws = leaf.reshape(steps * count * batch_size, *leaf.shape[3:])[: n * runs]
+            return draws if runs == 1 else draws.reshape(runs, n, *leaf.shape[3:])
+
+        def finish(_: None, weighed: tuple[_Draw, dict[str, Array]]) -> Outcome:
+            return self._outcome(job, weigh, jax.tree.map(by_run, weighed[0]), weighed[1])
+
+        return Scan(step, None, jnp.arange(steps), finish)
 
     def _failure(self, outcome: Outcome, where: str) -> ValueError:
         if any((lacks_jacobian := outcome.extra.lacks_jacobian).values()):

@@ -16,6 +16,7 @@ from numpyro.ops.pytree import PytreeTrace
 from numpyro.primitives import Messenger
 
 from numpyro_gess._common import Array, current_trace, warn
+from numpyro_gess.draws.counters import fixed_key
 from numpyro_gess.infer.model import control_flow
 from numpyro_gess.infer.model.control_flow import Loop
 from numpyro_gess.infer.model.distributions import (
@@ -165,14 +166,14 @@ class Reader(Messenger):
         """The fixed key of MCMC, but fresh noise for a site hidden by ``block`` and in a scan's step."""
         asker, site = _handler_asking_for_a_key()
         if self._is_initialising or (asker and not isinstance(asker, handlers.block)):
-            return jax.random.key(0)
+            return fixed_key()
         if asker or self.scope.time:
             if current_trace() != self._trace:
                 warn(_KEY_INSIDE_JAX)
             self.hidden_noise.append(f"{site!r}, hidden by block" if asker else "numpyro.prng_key() in the scan")
-            return jax.random.key(0) if self.scope.stream is None else self.scope.stream.aside.key()
+            return fixed_key() if self.scope.stream is None else self.scope.stream.aside.key()
         self._used_fixed_key = True
-        return jax.random.key(0)
+        return fixed_key()
 
     def _sample(self, msg: dict[str, Any], past_the_end: Array | None) -> Any:
         name, in_scan = msg["name"], self.scope.time is not None

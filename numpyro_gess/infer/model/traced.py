@@ -107,3 +107,31 @@ def one_row(tree: Any) -> Any:
     return jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype, True)), tree
     )
+
+
+@jax.tree_util.register_pytree_node_class
+class Leaves(list):
+    """The arrays of a user's own container, which a file cannot name."""
+
+    def tree_flatten(self) -> tuple[list[Any], None]:
+        return list(self), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Any) -> Leaves:
+        return cls(leaves)
+
+
+def restructured(tree: Any, like: Any) -> Any:
+    """With any :class:`Leaves` back in the container that ``like`` has in their place."""
+
+    def is_loose(node: Any) -> bool:
+        return isinstance(node, Leaves)
+
+    def gathered(node: Any, container: Any) -> Any:
+        return jax.tree.unflatten(jax.tree.structure(container), node) if is_loose(node) else node
+
+    return (
+        jax.tree.map(gathered, tree, like, is_leaf=is_loose)
+        if any(map(is_loose, jax.tree.leaves(tree, is_loose)))
+        else tree
+    )

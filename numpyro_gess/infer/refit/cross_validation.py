@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import special
 
 from numpyro_gess._common import Array, warn
-from numpyro_gess.draws.counters import as_key
+from numpyro_gess.draws.counters import as_key, fixed_key
 from numpyro_gess.infer.refit import folds, label_switching, weighting
 from numpyro_gess.infer.refit.bridging import Bridges
 from numpyro_gess.infer.refit.fold_tempering import FoldTempering
@@ -158,7 +158,7 @@ class _Work:
 
     def __init__(self, fit: Any, model: Callable[[], Any] | None, criterion: CriterionLike, key: Array | None) -> None:
         as_pytree(criterion)
-        self.criterion, self.key = criterion, as_key(jax.random.key(0) if key is None else key)
+        self.criterion, self.key = criterion, fixed_key() if key is None else as_key(key)
         self.posterior = posterior = Posterior(fit, model, self.key)
         self.subsets = subsets = Subsets(posterior)
         self.whole = Sample(subsets, posterior.positions, subsets.everything, posterior.is_in_first_half)

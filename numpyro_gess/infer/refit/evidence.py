@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from numpyro_gess._common import Array, warn
-from numpyro_gess.draws.counters import as_key
+from numpyro_gess.draws.counters import as_key, fixed_key
 from numpyro_gess.infer.earlier import provenance
 from numpyro_gess.infer.model.survey import are_alike
 from numpyro_gess.infer.refit import label_switching
@@ -49,7 +49,7 @@ def evidence(fit: Any, model: Callable[[], Any] | None = None, *, key: Array | N
     >>> round(float(result.log_evidence), 1)  # log(1/100)
     -4.6
     """
-    key = as_key(jax.random.key(0) if key is None else key)
+    key = fixed_key() if key is None else as_key(key)
     posterior = Posterior(fit, model, key)
     earlier, survey = posterior.earlier, posterior.survey
     if improper := [name for name, site in survey.latents.items() if site.is_improper]:

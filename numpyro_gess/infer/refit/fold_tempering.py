@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array
+from numpyro_gess.draws.counters import fixed_key
 from numpyro_gess.infer.model.traced import has_gradient
 from numpyro_gess.infer.refit import bridging
 from numpyro_gess.infer.refit.subsets import Ratio, Sample, Subsets
@@ -48,7 +49,7 @@ class FoldTempering:
         example_positions: Any = np.zeros((_PARTICLES, positions.shape[1]), positions.dtype)
         self._adaptation = jax.device_get(jax.jit(partial(Adaptation.start, self._move))(example_positions))
         blank = Particle(example_positions, *[example_positions[:, 0]] * 3)
-        example = jax.random.key(0), 0, (subsets.everything,) * 2, blank, positions.dtype.type(0), self._adaptation
+        example = fixed_key(), 0, (subsets.everything,) * 2, blank, positions.dtype.type(0), self._adaptation
         self._stage: Callable[..., Any] = jax.jit(self._advance).lower(subsets.at.constants, *example).compile()
 
     def __call__(self, key: Array, sample: Sample, kept: np.ndarray) -> tuple[Ratio, np.ndarray]:
@@ -135,9 +136,9 @@ class FoldTempering:
         exponent = first_firing(DEFAULT_CRITERION, even, particles.log_ratio, done)
         ancestors = systematic(resample_key, (exponent - done) * particles.log_ratio)
         copies = jax.tree.map(lambda x: x[ancestors], particles)
-        moved = Rejuvenation(target, exponent, self._move, _STOPPING).run(move_key, copies, even, adaptation)
-        is_stationary = moved.progress.stationary_rounds >= _STOPPING.stationary_rounds
-        return moved.particles, exponent, moved.adaptation, jnp.where(is_stationary, moved.progress.autocorrelation, 1)
+        particles, moves = Rejuvenation(target, exponent, self._move, _STOPPING).run(move_key, copies, even, adaptation)
+        is_stationary = moves.progress.stationary_rounds >= _STOPPING.stationary_rounds
+        return particles, exponent, moves.adaptation, jnp.where(is_stationary, moves.progress.autocorrelation, 1)
 
 
 def _checked(path: Ratio, start: bridging.Bridged, end: bridging.Bridged) -> Ratio:

@@ -15,6 +15,7 @@ from numpyro_gess.stats.estimators import errors, tails
 from numpyro_gess.stats.read import arviz_compat
 
 LARGEST_ERROR = 0.1  # of a trusted fold, so that three errors are 0.3
+_FEW_DRAWS, _KISH_OF_FEW = 2000, 600  # among fewer draws, k-hat too often misses a heavy tail
 _MOST_STEPS, _LEAST_GAIN, _ENOUGH = 12, 1.05, 0.8
 
 
@@ -31,6 +32,7 @@ def weighed(log_ratios: np.ndarray, criterion: CriterionLike, method: str = "psi
         log_mean = special.logsumexp(smoothed) - special.logsumexp(smoothed - log_ratios)
     influences = np.exp(log_weights) - 1 / n
     is_heavy = k_hat > tails.limit_for(n) and not tails.is_flat_on_top(log_weights)
+    is_heavy |= n < _FEW_DRAWS and _kish(log_ratios) < min(_KISH_OF_FEW, 0.9 * n)
     is_trusted = not (is_heavy or criterion(log_weights)) and errors.of_chain(influences) <= LARGEST_ERROR**2
     gess = float(array_gess(log_weights, measure_of(criterion)))
     return Ratio(float(log_mean), influences, 0.0, method, gess, k_hat, bool(is_trusted))

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from numpyro_gess._common import enable_x64
+from numpyro_gess._common import enable_x64, own_checks
 from numpyro_gess.infer.runtime import cgroups
 
 
@@ -27,14 +27,12 @@ def in_threads(fn: Callable[[Any], Any], tasks: Sequence[Any], workers: int) -> 
     x64 = jax.config.read("jax_enable_x64")
 
     def work(task: Any) -> Any:
-        with enable_x64(x64):  # the setting is per thread
-            done = jax.block_until_ready(fn(task))
-            jax.effects_barrier()
-            return done
+        with enable_x64(x64), own_checks():  # the settings are per thread
+            return jax.block_until_ready(fn(task))
 
     pool = ThreadPoolExecutor(workers)
     try:
         for future in [pool.submit(work, task) for task in tasks]:
             yield future.result()
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -20,7 +20,7 @@ from numpyro_gess.infer.runtime.harness import Outcome
 from numpyro_gess.infer.state_space import smoothing
 from numpyro_gess.infer.state_space.collectors import of_first_particle, trace_back
 from numpyro_gess.infer.state_space.dynamics import Dynamics, terms_of
-from numpyro_gess.infer.state_space.time_loop import Ancestry, FilterState, LastStep
+from numpyro_gess.infer.state_space.time_loop import Filtered, FilterState
 from numpyro_gess.measures.weights import namespace
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import CriterionLike
@@ -52,14 +52,12 @@ def outcome(
     previous: FilterState | None,
     criterion: CriterionLike,
     resampling_noise: float,
-    paths: smoothing.Paths | None,
-    state: kernel.State,
-    ancestry: Ancestry,
-    last: LastStep,
-    collected: dict[str, Any],
+    ended: Filtered,
+    paths: smoothing.Paths | None = None,
 ) -> Outcome:
+    state, ancestry, last, collected = ended
     model, has_paths = dynamics.model, "paths" in collected or paths is not None
-    ending = model.ending()
+    ending = model.ending
     if ending.needs_outputs and (previous or not has_paths):
         raise ValueError(
             "a site after the scan reads the scan's stacked outputs, which takes keep_paths=True "

@@ -70,14 +70,14 @@ def num_nan(info: Info) -> Array:
     return jnp.isnan(total(info.particles.fresh.terms)).sum()
 
 
-def paths(info: Info) -> tuple[Array, Any]:
-    """For :func:`trace_back`. The step's outputs are compiled away unless a later site reads them."""
-    return info.ancestors, (info.particles.fresh.values, info.particles.fresh.output)
+def paths(keeps_outputs: bool, info: Info) -> tuple[Array, Any]:
+    """For :func:`trace_back`. The step's outputs are needed only if a later site reads them."""
+    return info.ancestors, (info.particles.fresh.values, info.particles.fresh.output if keeps_outputs else None)
 
 
-def populations(info: Info) -> Population:
-    moved = info.particles
-    return Population(moved.carry, moved.lineage, moved.fresh.values, moved.fresh.output, info.weights, info.ancestors)
+def populations(keeps_outputs: bool, info: Info) -> Population:
+    moved, (ancestors, (values, output)) = info.particles, paths(keeps_outputs, info)
+    return Population(moved.carry, moved.lineage, values, output, info.weights, ancestors)
 
 
 def trace_back(ancestors: Array, series: Any, ends: Array | None = None) -> tuple[Array, Any]:

@@ -122,7 +122,7 @@ class Dynamics:
         if self._guide is None:
             return
         guide = self._guide.one_step
-        if late := self._guide.ending().proposed:
+        if late := self._guide.ending.proposed:
             raise ValueError(f"the guide proposes {late} after its scan, where only the model can draw")
         if guide.length != model.length:
             raise ValueError(f"the guide's scan has {guide.length} steps, and the model's has {model.length}")

@@ -16,7 +16,8 @@ from numpyro_gess.infer.model.distributions import subclasses
 from numpyro_gess.infer.model.scan import resuming
 from numpyro_gess.infer.model.scan.split_scan import take_apart
 from numpyro_gess.infer.model.site_record import Program
-from numpyro_gess.infer.results import FilterResult
+from numpyro_gess.infer.model.traced import restructured
+from numpyro_gess.infer.results import FilterResult, require_same_precision
 from numpyro_gess.infer.runtime import memory
 from numpyro_gess.infer.runtime.compilation.compiled import Compiled, has_tracers
 from numpyro_gess.infer.state_space.dynamics import Statics
@@ -25,6 +26,7 @@ from numpyro_gess.smc.kernel import take
 from numpyro_gess.smc.resampling import systematic
 from numpyro_gess.stats.read.groups import refuse_to_pool
 
+_LONG_PAST = 2**31
 _OTHER_DATA = (
     "the model is conditioned on {} steps, as many as were fitted, so the forecast starts after them. They are not the "
     "fitted data, and have no effect; to take in new data, use extend"
@@ -68,14 +70,20 @@ class Forecaster:
         self._check_restarts = RestartCheck(model, params, draws_observations=True)
 
     def __call__(self, result: FilterResult, key: Array, args: tuple, kwargs: dict) -> dict[str, Array]:
+        if isinstance(result, FilterResult) and result.state is None:
+            raise ValueError("forecast needs the filter's state, which result.save keeps and to_arviz() does not")
         if not isinstance(result, FilterResult) or not hasattr(result.state, "present"):
             raise TypeError(f"forecast needs the result of a filter or of SMC2, got {type(result).__name__}")
         refuse_to_pool(result)
+        require_same_precision(result)
         has_runs = result.log_weights.ndim > 1
         present = jax.vmap(type(result.state).present)(result.state) if has_runs else result.state.present()
         inputs, past = (as_key(key), present, result.log_evidence), result.history.gess.shape[-1]
         with resuming.explaining_invalid_priors():
-            future = self._simulate(inputs, args, kwargs, past=past)
+            # Any past that is longer than the scan gives the same program, which so serves after each extend.
+            simulate = self._simulate.bound(inputs, args, kwargs, past=_LONG_PAST)
+            is_long = past > simulate.shapes.steps.shape[-1]
+            future = simulate(inputs) if is_long else self._simulate(inputs, args, kwargs, past=past)
         resuming.refuse_overrun(future.overruns)
         if wrong := [
             name for name, x in future.log_ratios.items() if has_tracers(x) or subclasses.needs_weights(x).any()
@@ -145,6 +153,7 @@ def _simulate_run(program: Program, past: int, key: Array, present: Present) -> 
     horizon = model.length - first
     size = n * horizon * memory.size_of(model.step_shapes.record.values)
     memory.require_memory(size, f"{n:,} forecasts of {horizon:,} steps", "forecast fewer steps")
+    present = present._replace(carry=restructured(present.carry, model.carry))
     if jax.tree.map(jnp.shape, model.carry) != jax.tree.map(jnp.shape, present.carry):
         raise ValueError("the model's carry has another shape with these arguments than in the result")
     chosen = jax.random.permutation(shuffle, systematic(choose, present.log_weights))

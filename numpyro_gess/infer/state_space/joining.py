@@ -11,6 +11,7 @@ import numpy as np
 
 from numpyro_gess._common import AnyArray, Array, warn
 from numpyro_gess.infer.model.scan.resuming import refuse_overrun
+from numpyro_gess.infer.model.traced import restructured
 from numpyro_gess.infer.results import FilterResult
 from numpyro_gess.infer.runtime.compilation.compiled import has_tracers, is_staging
 from numpyro_gess.infer.runtime.growing import appended
@@ -26,7 +27,11 @@ def joined(earlier: FilterResult, later: FilterResult, joint: Joint) -> FilterRe
     time_axis = later.log_weights.ndim - 1
 
     def join(old: Any, new: Any, axis: int = time_axis) -> Any:
-        return jax.tree.map(lambda a, b: jnp.concatenate([a, b], axis) if is_traced else appended(a, b, axis), old, new)
+        return jax.tree.map(
+            lambda a, b: jnp.concatenate([a, b], axis) if is_traced else appended(a, b, axis),
+            restructured(old, new),
+            new,
+        )
 
     history, own = earlier.history, xp.asarray(earlier.state.last_increment)[..., None]
     increments = xp.asarray(history.log_evidence_increment)
@@ -79,7 +84,9 @@ def _with_whole_paths(xp: Any, earlier: FilterResult, later: FilterResult, origi
     rows = (origin,) if origin.ndim == 1 else (xp.arange(len(origin))[:, None], origin)
 
     def join(old: Any, new: Any) -> Any:
-        return jax.tree.map(lambda a, b: xp.concatenate([xp.asarray(a)[rows], b], origin.ndim), old, new)
+        return jax.tree.map(
+            lambda a, b: xp.concatenate([xp.asarray(a)[rows], b], origin.ndim), restructured(old, new), new
+        )
 
     old = earlier.state.path_ancestors
     if old is None:  # 0.1.0 kept the first ancestors only, which are the fewest

@@ -11,14 +11,16 @@ import jax
 
 from numpyro_gess._common import Array
 from numpyro_gess.infer.model.scan.resuming import explaining_invalid_priors
-from numpyro_gess.infer.results import FilterResult
-from numpyro_gess.infer.runtime import failures, memory, progress
+from numpyro_gess.infer.model.traced import restructured
+from numpyro_gess.infer.results import FilterResult, require_same_precision
+from numpyro_gess.infer.runtime import failures, memory
+from numpyro_gess.infer.runtime.driving.loops import Scan
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 from numpyro_gess.infer.state_space import assembly, collectors, forecasting, smoothing
 from numpyro_gess.infer.state_space.dynamics import Dynamics
 from numpyro_gess.infer.state_space.joining import joined
 from numpyro_gess.infer.state_space.restarts import RestartCheck
-from numpyro_gess.infer.state_space.time_loop import Ancestry, FilterState, run_filter
+from numpyro_gess.infer.state_space.time_loop import Ancestry, Filtered, FilterState, over_time
 from numpyro_gess.measures.named import kish
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree, measure_of
@@ -118,10 +120,13 @@ class ParticleFilter(Sampler):
         runs = () if self.num_runs == 1 else (self.num_runs,)
         if not isinstance(result, FilterResult) or result.log_weights.shape != (*runs, self.num_particles):
             raise ValueError("extend needs the result of a filter with the same num_particles and num_runs")
+        if result.state is None:
+            raise ValueError("extend needs the filter's state, which result.save keeps and to_arviz() does not")
         if not isinstance(result.state, FilterState) or result.method == smoothing.METHOD:
             raise ValueError(f"extend continues the result of ParticleFilter.run, but this is from {result.method}")
         if result.has_paths != self.keep_paths:
             raise ValueError(f"extend needs the result of a filter with keep_paths={self.keep_paths}")
+        require_same_precision(result)
         with explaining_invalid_priors():
             return self._run(key, result, model_args, model_kwargs)
 
@@ -189,18 +194,18 @@ class ParticleFilter(Sampler):
         self._check_restarts(args, kwargs, result.history.gess.shape[-1], earlier.history.gess.shape[-1])
         return whole
 
-    def _sample(self, job: Job, *, watch_sites: bool = False, smooths: bool = False, **options: Any) -> Outcome:
+    def _sample(self, job: Job, *, watch_sites: bool = False, smooths: bool = False, **options: Any) -> Any:
         (criterion, states), n = job.inputs, self.num_particles
         memory.require_memory(32 * n * self.num_runs, f"{n * self.num_runs:,} particles", "use fewer")
 
-        def one_run(key: Array, index: Array) -> Outcome:
-            previous = states if self.num_runs == 1 else jax.tree.map(lambda leaf: leaf[index], states)
+        def one_run(key: Array, index: Array) -> Scan:
+            previous = job.of_run(states, index)
             start_key, run_key = jax.random.split(key)
             steps_key, ending_key = jax.random.split(run_key)
             statics, omits_nan = previous and previous.statics, self.nan_policy == "omit"
             dynamics = Dynamics(start_key, n, job.model, job.guide, self.look_ahead, statics, omits_nan=omits_nan)
             self._require_memory(dynamics, smooths)
-            length = dynamics.model.length
+            keeps_outputs = dynamics.model.ending.needs_outputs
             collecting: dict[str, collectors.Collector] = {
                 "history": collectors.history,
                 "moments": partial(collectors.moments, dynamics.model.angles),
@@ -208,23 +213,22 @@ class ParticleFilter(Sampler):
                 "rounding": collectors.rounding,
                 "data": collectors.data,
                 "alerts": collectors.alerts,
-                **({"paths": collectors.paths} if self.keep_paths and not smooths else {}),
-                **({"populations": collectors.populations} if smooths else {}),
+                **({"paths": partial(collectors.paths, keeps_outputs)} if self.keep_paths and not smooths else {}),
+                **({"populations": partial(collectors.populations, keeps_outputs)} if smooths else {}),
                 **({"num_nan": collectors.num_nan} if omits_nan else {}),
                 **({"faults": collectors.faults} if watch_sites else {}),
             }
+            outcome = partial(assembly.outcome, ending_key, dynamics, previous, criterion, noise_of(self.resampler))
 
-            def tick(t: Array) -> None:
-                progress.advance_every(job.bar, index * length + t, length * self.num_runs, n, self.num_runs)
+            def smoothed(filtered: Filtered) -> Scan:
+                populations = filtered.collected["populations"]
+                return smoothing.backwards(run_key, steps_key, dynamics, populations, partial(outcome, filtered))
 
-            start = previous.kernel if previous else kernel.init(run_key, dynamics.feynman_kac, n)
+            start = kernel.init(run_key, dynamics.feynman_kac, n)
+            start = restructured(previous.kernel, start) if previous else start
             ancestry = (previous and previous.ancestry) or Ancestry.start(n)
-            filtered = run_filter(steps_key, dynamics, start, ancestry, criterion, self.resampler, collecting, tick)
-            paths = (
-                smoothing.backward_paths(run_key, steps_key, dynamics, filtered[3]["populations"]) if smooths else None
-            )
-            noise = noise_of(self.resampler)
-            return assembly.outcome(ending_key, dynamics, previous, criterion, noise, paths, *filtered)
+            loop = partial(over_time, steps_key, dynamics, start, ancestry, criterion, self.resampler, collecting)
+            return loop(smoothed)._replace(span=(0, smoothing.FORWARD_SHARE)) if smooths else loop(outcome)
 
         return job.map_runs(one_run)
 

@@ -7,6 +7,7 @@ would change, so the candidate has probability 0. That one test makes the method
 from __future__ import annotations
 
 import operator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -19,12 +20,14 @@ from numpyro_gess._common import Array
 from numpyro_gess.infer.model.site_record import total
 from numpyro_gess.infer.results import FilterResult
 from numpyro_gess.infer.runtime.compilation.compiled import has_tracers
+from numpyro_gess.infer.runtime.driving.loops import Scan
 from numpyro_gess.infer.state_space.collectors import Population
 from numpyro_gess.infer.state_space.dynamics import Dynamics
 from numpyro_gess.smc import backward
 from numpyro_gess.smc.kernel import take
 
 METHOD = "smoother"
+FORWARD_SHARE = 0.4  # of the time
 _FEWEST_DRAWS = 100
 
 
@@ -43,8 +46,10 @@ class Paths(NamedTuple):
     barred: Array
 
 
-def backward_paths(key: Array, steps_key: Array, dynamics: Dynamics, populations: Population) -> Paths:
-    model, n = dynamics.scorer, dynamics.n
+def backwards(
+    key: Array, steps_key: Array, dynamics: Dynamics, populations: Population, finish: Callable[[Paths], Any]
+) -> Scan:
+    model, n, keeps_outputs = dynamics.scorer, dynamics.n, dynamics.model.ending.needs_outputs
     key = jax.random.fold_in(key, 2**31 - 1)
 
     def at(t: Array | int) -> Population:
@@ -61,7 +66,11 @@ def backward_paths(key: Array, steps_key: Array, dynamics: Dynamics, populations
             carry, output, record = model.step(noise_key, t, carry, lineage, given, rows=index)
             is_inside = reduce(operator.and_, record.inside.values(), jnp.ones(n, bool))
             log_density = jnp.where(is_inside, total(record.log_densities()), -np.inf)
-            return (carry, model.inheritance(lineage)), log_density, (parents, record.values, output)
+            return (
+                (carry, model.inheritance(lineage)),
+                log_density,
+                (parents, record.values, output if keeps_outputs else None),
+            )
 
         futures, log_density, outcomes = jax.vmap(step_from)(choices)
         is_open = _like_the_first(futures, choices.shape)
@@ -73,18 +82,21 @@ def backward_paths(key: Array, steps_key: Array, dynamics: Dynamics, populations
         )
         return parent, (kept, (backward.collisions(index), 1 - is_open[1:].mean()))
 
-    last_index = backward.last_indices(key, at(-1).weights)
-    index, (later, counts) = jax.lax.scan(step_back, last_index, jnp.arange(1, model.length), reverse=True)
-    first = jax.tree.map(lambda leaf: take(leaf, index), [at(0).values, at(0).output])
-    values, outputs = jax.tree.map(lambda a, b: jnp.concatenate([a[:, None], jnp.swapaxes(b, 0, 1)], 1), first, later)
-    return Paths(
-        values,
-        outputs,
-        jax.tree.map(lambda leaf: take(leaf, last_index), at(-1).carry),
-        take(at(0).lineage, index),
-        last_index,
-        *map(jnp.append, jnp.array([backward.collisions(index), 0]), counts),
-    )
+    def paths(index: Array, backward_steps: Any) -> Paths:
+        later, counts = jax.tree.map(lambda leaf: leaf[::-1], backward_steps)
+        first = jax.tree.map(lambda leaf: take(leaf, index)[:, None], [at(0).values, at(0).output])
+        values, outputs = jax.tree.map(lambda a, b: jnp.concatenate([a, jnp.swapaxes(b, 0, 1)], 1), first, later)
+        return Paths(
+            values,
+            outputs,
+            jax.tree.map(lambda leaf: take(leaf, last_index), at(-1).carry),
+            take(at(0).lineage, index),
+            last_index,
+            *map(jnp.append, jnp.array([backward.collisions(index), 0]), counts),
+        )
+
+    last_index, times = backward.last_indices(key, at(-1).weights), jnp.arange(model.length - 1, 0, -1)
+    return Scan(step_back, last_index, times, lambda *ended: finish(paths(*ended)), (FORWARD_SHARE, 1))
 
 
 def _like_the_first(tree: Any, shape: tuple[int, ...]) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array
+from numpyro_gess.infer.runtime.driving.loops import Scan
 from numpyro_gess.infer.state_space.collectors import Collector
 from numpyro_gess.infer.state_space.dynamics import Dynamics, Statics
 from numpyro_gess.infer.state_space.forecasting import Present
@@ -58,7 +59,16 @@ class LastStep(NamedTuple):
     ancestors: Array
 
 
-def run_filter(
+class Filtered(NamedTuple):
+    """The end of the loop, and what each collector kept of its steps."""
+
+    state: kernel.State
+    ancestry: Ancestry
+    last: LastStep
+    collected: dict[str, Any]
+
+
+def over_time(
     key: Array,
     dynamics: Dynamics,
     state: kernel.State,
@@ -66,21 +76,20 @@ def run_filter(
     criterion: CriterionLike,
     resampler: str | Resampler,
     collectors: Mapping[str, Collector],
-    tick: Callable[[Array], None],
-) -> tuple[kernel.State, Ancestry, LastStep, dict[str, Any]]:
-    """Move, reweight and perhaps resample, at each time. Also gives what each collector kept."""
+    finish: Callable[[Filtered], Any] = lambda filtered: filtered,
+) -> Scan:
+    """Move, reweight and perhaps resample, at each time."""
 
     def advance(carried: tuple[kernel.State, Ancestry, LastStep], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
         (state, ancestry, _), (key, t) = carried, inputs
         move_key, resample_key = jax.random.split(key)
         state, last, info = one_step(move_key, resample_key, dynamics, state, t, criterion, resampler)
-        tick(t)
         return (state, ancestry.after(info), last), {name: collect(info) for name, collect in collectors.items()}
 
     times = jnp.arange(dynamics.model.length)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, state.num_steps + times)
-    carried, collected = jax.lax.scan(advance, (state, ancestry, blank_step(dynamics, state)), (keys, times))
-    return *carried, collected
+    first = state, ancestry, blank_step(dynamics, state)
+    return Scan(advance, first, (keys, times), lambda last, collected: finish(Filtered._make([*last, collected])))
 
 
 def one_step(

@@ -18,6 +18,7 @@ from numpyro_gess.infer.model.site_record import Record, total
 from numpyro_gess.infer.model.traced import has_gradient, trace
 from numpyro_gess.infer.results import Result, SMCResult, criterion_fields, unnormalised
 from numpyro_gess.infer.runtime import failures
+from numpyro_gess.infer.runtime.driving.loops import While
 from numpyro_gess.infer.runtime.harness import Outcome
 from numpyro_gess.infer.tempering.paths import Each, Path, Start
 from numpyro_gess.infer.tempering.stages import Stage, Stages
@@ -92,21 +93,36 @@ class Tempering:
         result = Result(samples={}, log_weights=log_ratio, log_evidence=jnp.where(log_mean == np.inf, np.nan, log_mean))
         return Outcome(result, failures.site_faults(terms), jax.tree.map(failures.first_alert, start.alerts), first)
 
-    def to_the_end(self, key: Array, first: FirstDraws) -> Outcome:
-        _, stages_key, bridge_key, noise_key = jax.random.split(key, 4)
-        model, example = self.path.model, first.particles.position[0]
+    def loop(self, key: Array, first: FirstDraws) -> While:
+        stages_key, example = jax.random.split(key, 4)[1], first.particles.position[0]
         target, is_smooth = self._target(first.fewest_gaps, example)
         move, fits = defaults.for_exact_target(self.n, len(example), is_smooth)
         if self.move != "hmc":
             move = defaults.RANDOM_WALK if isinstance(self.move, str) else UsersMove(self.move)
-        last = self.stages.run(stages_key, target, move, first.particles)
+        return While(
+            first=self.stages.first(move, first.particles),
+            goes_on=self.stages.goes_on,
+            step=partial(self.stages.step, stages_key, target, move),
+            finish=partial(self._outcome, key, target, fits, first),
+            share=self.stages.share,
+            cost=lambda stage: jnp.where(stage.is_moving, stage.moves.progress.length, 1),
+        )
 
+    def probe(self) -> Any:
+        """The densities at a fixed position, and the data."""
+        position = jnp.linspace(0.1, 0.9, self.path.model.dimension)
+        return self._point(position), self.path.model.read(position, None).observed
+
+    def _outcome(self, key: Array, target: Target, fits: list[defaults.Fit], first: FirstDraws, last: Stage) -> Outcome:
+        (bridge_key, noise_key), model = jax.random.split(key, 4)[2:], self.path.model
         positions, families = last.state.particles.position, last.genealogy.families()
         second = self._bridged(bridge_key, target, fits, first, last, jnp.vstack([families, last.lineage]))
-        autocorrelation = jnp.where(last.is_stationary, last.autocorrelation, 1)
+        autocorrelation = jnp.where(last.is_stationary, last.moves.progress.autocorrelation, 1)
         estimate, gaps = settled(_along_the_path(last, first.families), second.estimate, autocorrelation)
         typical = model.read(positions[jnp.argmax(last.state.log_weights)], None)
         signals = {**_signals(last, first, typical), **gaps, "unresolved_share": self._unresolved_share(last)}
+        if not isinstance(self.move, str):  # whose correction nobody has checked
+            signals["move_mismatch"] = second.mismatch
         rows = positions, jnp.arange(self.n)
         samples = self.each(lambda row: model.values_at(row[0], Stream(noise_key, row[1])), rows)
         fields = {"samples": samples, "observed": typical.observed, "families": families, "signals": signals}
@@ -118,13 +134,13 @@ class Tempering:
     ) -> bridge.Bridged:
         """A base that is not normalised needs a bridge of its own, from the first particles."""
 
-        def bridged(end: tuple[Any, ...]) -> bridge.Bridged:
+        def bridged(end: tuple[Any, ...], fitted: Any = ()) -> bridge.Bridged:
             key, exponent, particles, log_weights, families = end
-            return bridge.from_population(key, target, exponent, particles, log_weights, families, fits)
+            return bridge.from_population(key, target, exponent, particles, log_weights, families, fits, fitted)
 
         end = key, jnp.ones(()), last.state.particles, last.state.log_weights, families
         if self.path.is_normalised:
-            return bridged(end)
+            return bridged(end, defaults.references_in(last.moves.adaptation.tunings) if self.move == "hmc" else ())
         assert first.families is not None
         first_families = jnp.resize(first.families, families.shape)
         start = jax.random.fold_in(key, 2**31), jnp.zeros(()), first.particles, jnp.log(first.inside), first_families
@@ -178,7 +194,7 @@ def _along_the_path(last: Stage, first_families: Array | None) -> Estimate:
 def _signals(last: Stage, first: FirstDraws, typical: Record) -> dict[str, Array]:
     sums, observed = last.sums, {name: x for name, x in typical.rounding.items() if name in typical.observed}
     return {
-        "memory": last.autocorrelation,
+        "memory": last.moves.progress.autocorrelation,
         "is_calm": last.is_stationary,
         "drift": jnp.maximum(abs(sums.drift) - 3 * jnp.sqrt(sums.drift_variance), 0),
         "rounding_error": rounding.total_error(total(observed), total(typical.log_likelihood)),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
@@ -17,7 +18,7 @@ from numpyro_gess.infer.model import auxiliary_noise
 from numpyro_gess.infer.model.density.unconstrained import LatentGaps
 from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.results import SMCResult
-from numpyro_gess.infer.runtime import batches, failures, memory, progress, rare_nan
+from numpyro_gess.infer.runtime import batches, failures, memory, rare_nan
 from numpyro_gess.infer.runtime.compilation.compiled import has_tracers
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 from numpyro_gess.infer.tempering import paths
@@ -57,6 +58,9 @@ class TemperedSMC(Sampler):
         As for :class:`ImportanceSampler`, of the starting draws. Moves never accept a point of NaN density.
     batch_size, num_runs, progress_bar
         As for :class:`ImportanceSampler`.
+    checkpoint
+        A file that the run keeps up to date. After an interrupt or a kill, the same call goes on from there, and gives
+        the numbers of an unbroken run. A file of other settings or data is an error.
 
     >>> import numpyro, numpyro.distributions as dist
     >>> def model(k):
@@ -81,6 +85,7 @@ class TemperedSMC(Sampler):
     params: Mapping[str, Any] | None = None
     num_runs: int = 1
     progress_bar: bool | None = None
+    checkpoint: str | os.PathLike[str] | None = None
 
     _description = "tempering"
 
@@ -147,20 +152,22 @@ class TemperedSMC(Sampler):
         return continued(start, self._run(key, model_args, model_kwargs, start, source))
 
     def _run(self, key: Array, args: tuple, kwargs: dict, earlier: Earlier | None, source: Any = None) -> SMCResult:
-        launch = partial(self._launch, key, args, kwargs, source=source)
         draws = earlier and (earlier.draws, earlier.log_weights)
-        gaps: LatentGaps = ()
-        start = launch((draws, None, None), shows_progress=False, latent_gaps=gaps)
-        if self._failed_run(start) is not None and (gaps := self._gaps_to_move(start)):
-            start = launch((draws, None, None), shows_progress=False, latent_gaps=gaps)
-        first, is_strict = start.extra, self.nan_policy == "raise" and not has_tracers(start)
-        if self._failed_run(start) is not None:
-            self._settle(start)
-        if is_strict:
-            rare_nan.require_harmless(
-                first.particles.position, first.particles.log_ratio, first.has_nan, start.faults, " at stage 0"
-            )
-        outcome = launch((draws, as_pytree(self.criterion), first), latent_gaps=gaps)
+        checkpoint = self._checkpoint(key, args, kwargs, draws)
+        with self._bar() as bar:
+            launch = partial(self._launch, key, args, kwargs, bar=bar, source=source)
+            gaps: LatentGaps = ()
+            start = launch((draws, None, None), latent_gaps=gaps)
+            if self._failed_run(start) is not None and (gaps := self._gaps_to_move(start)):
+                start = launch((draws, None, None), latent_gaps=gaps)
+            first, is_strict = start.extra, self.nan_policy == "raise" and not has_tracers(start)
+            if self._failed_run(start) is not None:
+                self._settle(start)
+            if is_strict:
+                rare_nan.require_harmless(
+                    first.particles.position, first.particles.log_ratio, first.has_nan, start.faults, " at stage 0"
+                )
+            outcome = launch((draws, as_pytree(self.criterion), first), checkpoint=checkpoint, latent_gaps=gaps)
         result = self._settle(outcome._replace(faults=start.faults, alerts=start.alerts | outcome.alerts))
         if is_strict and np.asarray(first.has_nan).any() and np.asarray(outcome.extra).max() > rare_nan.MOST_NAN:
             raise rare_nan.refusal(start.faults, " at stage 0", "near the final particles")
@@ -187,7 +194,7 @@ class TemperedSMC(Sampler):
         is_noisy, gaps = jax.tree.map(lambda x: np.asarray(x) if self.num_runs == 1 else np.asarray(x)[0], found)
         return tuple((name, tuple(np.flatnonzero(at).tolist())) for name, at in gaps.items() if is_noisy and at.any())
 
-    def _sample(self, job: Job, *, latent_gaps: LatentGaps = (), source: Any = None, **options: Any) -> Outcome:
+    def _sample(self, job: Job, *, latent_gaps: LatentGaps = (), source: Any = None, **options: Any) -> Any:
         (earlier, criterion, first), n, fixed = job.inputs, self.num_particles, self._temperatures
         memory.require_memory(32 * n * self.num_runs, f"{n * self.num_runs:,} particles", "use fewer")
         path: paths.Path
@@ -205,13 +212,13 @@ class TemperedSMC(Sampler):
 
         limit = self.max_stages if fixed is None else len(fixed)
         longest_round = 8 if self.move == "hmc" else 8 + 2 * path.model.dimension  # a random walk takes O(D) steps
-        tick = partial(progress.advance, job.bar)
-        stages = Stages(criterion, self.resampler, fixed, limit, self.num_moves, longest_round, tick)
+        stages = Stages(criterion, self.resampler, fixed, limit, self.num_moves, longest_round)
         most = self.batch_size or batches.fitting_size(path.model.record_at, for_gradient=True)
         run = Tempering(path, n, partial(batches.each, most=most), job.omits_nan(self.nan_policy), self.move, stages)
         if first is None:
             return job.map_runs(lambda key, index: run.first_draws(key))
-        return job.map_runs(lambda key, index: run.to_the_end(key, job.of_run(first, index)))
+        probe = run.probe() if self.checkpoint else ()
+        return job.map_runs(lambda key, index: run.loop(key, job.of_run(first, index))._replace(probe=probe))
 
     def _failure(self, outcome: Outcome, where: str) -> ValueError:
         result, first = outcome.result, outcome.extra

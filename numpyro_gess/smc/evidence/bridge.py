@@ -16,9 +16,10 @@ from numpyro_gess.smc.evidence.estimate import Estimate
 from numpyro_gess.smc.genealogy import grouped_variance
 from numpyro_gess.smc.mcmc.metropolis import Target
 from numpyro_gess.smc.mcmc.rejuvenation import half_of, other_half
-from numpyro_gess.smc.proposals.fitting import Reference
+from numpyro_gess.smc.proposals.fitting import Reference, standardised
 
 _ITERATIONS = 40
+_CHANCE = 4  # standard errors
 _FAR_BETTER = 10  # in variance
 RARE = 0.05
 
@@ -28,11 +29,13 @@ class Bridged(NamedTuple):
 
     ``stranded`` is the share of the particles whose importance weight is below a twentieth of the draws' mean one. In
     equilibrium that is at most a twentieth, whatever the reference. More are in a mode with less mass than another.
+    ``mismatch`` is how far, in sds and beyond chance, their means or mean squares are from the target's.
     """
 
     estimate: Estimate
     nan_share: Array
     stranded: Array
+    mismatch: Array
 
 
 def from_population(
@@ -43,11 +46,13 @@ def from_population(
     log_weights: Array,
     families: Array,
     fits: Sequence[Callable[[Array, Array, Array], Reference]],
+    fitted: Sequence[Reference] = (),
 ) -> Bridged:
     """Bridge each half of the particles to a reference that is fitted to the other half.
 
     A later one of the ``fits`` replaces the first only where both work and it is far better, since a flexible fit
-    would also hug a population that has not reached its target.
+    would also hug a population that has not reached its target. If the moves have ``fitted`` the same references,
+    stacked by half, those serve, which spares a fifth of the compilation.
     """
     n, weights, log_densities = len(log_weights), jax.nn.softmax(log_weights), particles.log_density(exponent)
     draw_key, evaluate_key = jax.random.split(key)
@@ -62,7 +67,8 @@ def from_population(
             is_usable = jnp.isfinite(draws).all(1)
             return jnp.where(is_usable[:, None], draws, own), at_own, jnp.where(is_usable, at_draws, np.inf)
 
-        found = [with_reference(fit(positions, jnp.exp(others), seen)) for fit in fits]
+        ready = jax.tree.map(lambda leaf: leaf[number], list(fitted))
+        found = [*map(with_reference, ready or [fit(positions, jnp.exp(others), seen) for fit in fits])]
         return [jnp.stack(parts) for parts in zip(*found, strict=True)]
 
     def against(reference: list[Array]) -> tuple[Bridged, Array]:
@@ -71,15 +77,17 @@ def from_population(
         at_particles, at_draws = log_densities - of_particles, jnp.where(found < np.inf, found - of_draws, -np.inf)
         plain = jax.nn.logsumexp(at_draws, b=1 / n, where=~jnp.isnan(at_draws))
         stranded = weights @ (at_particles < plain + math.log(RARE))
-        return Bridged(bridge(at_particles, weights, families, at_draws), jnp.isnan(found).mean(), stranded), plain
+        solution = solve(at_particles, weights, at_draws)
+        mismatch = _mismatch(particles.position, weights, draws, solution)
+        return Bridged(_estimate(solution, weights, families), jnp.isnan(found).mean(), stranded, mismatch), plain
 
     references = [jnp.concatenate([x[0], x[1][:, n % 2 :]], 1) for x in jax.lax.map(of_half, jnp.arange(2))]
-    ((logs, variances), nan_shares, stranded), plain = jax.lax.map(against, references)
+    ((logs, variances), *checks), plain = jax.lax.map(against, references)
     # Wrong shares of modes bias a bridge, but not plain importance sampling from the same draws.
     refined = variances[-1] + (logs[-1] - plain[-1]) ** 2
     is_better = jnp.isfinite(variances[0]) & (refined < variances[0] / _FAR_BETTER)
     estimate = Estimate(jnp.where(is_better, logs[-1], logs[0]), jnp.where(is_better, refined, variances[0]))
-    return Bridged(estimate, nan_shares[0], stranded[0])
+    return Bridged(estimate, *(check[0] for check in checks))
 
 
 class Solution(NamedTuple):
@@ -93,10 +101,27 @@ class Solution(NamedTuple):
 
 def bridge(at_particles: Array, weights: Array, families: Array, at_draws: Array) -> Estimate:
     """:func:`solve`, with a variance, which is infinite without overlap. ``families`` label dependent particles."""
-    log, of_particles, of_draws, overlaps = solve(at_particles, weights, at_draws)
-    variance = jnp.sum((of_draws - 1 / len(at_draws)) ** 2) + grouped_variance(of_particles - weights, families)
+    return _estimate(solve(at_particles, weights, at_draws), weights, families)
+
+
+def _estimate(solution: Solution, weights: Array, families: Array) -> Estimate:
+    log, of_particles, of_draws, overlaps = solution
+    variance = jnp.sum((of_draws - 1 / len(of_draws)) ** 2) + grouped_variance(of_particles - weights, families)
     is_usable = overlaps & jnp.isfinite(log + variance)
     return Estimate(jnp.where(is_usable, log, 0), jnp.where(is_usable, variance, np.inf))
+
+
+def _mismatch(positions: Array, weights: Array, draws: Array, solution: Solution) -> Array:
+    """Under the bridge's weights, both sets of points stand for one density, so their moments must agree."""
+    mean, sd, _ = standardised(positions, weights)
+
+    def moments(points: Array, shares: Array) -> Array:
+        z = jnp.clip(jnp.nan_to_num((points - mean) / sd), -4, 4)
+        return shares @ jnp.hstack([z, z**2 / 2])
+
+    gaps = abs(moments(positions, solution.of_particles) - moments(draws, solution.of_draws))
+    chance = _CHANCE * jnp.sqrt(jnp.sum(solution.of_particles**2) + jnp.sum(solution.of_draws**2))
+    return jnp.where(solution.overlaps, jnp.max(gaps - chance, initial=0), 0)
 
 
 def solve(at_particles: Array, weights: Array, at_draws: Array) -> Solution:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
+import jax
 import numpy as np
 
 from numpyro_gess._common import Array
@@ -34,6 +36,15 @@ def for_exact_target(n: int, dimension: int, has_gradient: bool) -> tuple[Adapti
     if components_for(n // 2, dimension) < 2:
         return move, fits
     return Alternating(move, Independence(Mixture.fit)), [*fits, Mixture.fit]
+
+
+def references_in(tuning: Any) -> list[Reference]:
+    """What the move for an exact target has fitted, in the order of its references."""
+
+    def is_reference(node: Any) -> bool:
+        return isinstance(node, TransportMap | Mixture)
+
+    return list(filter(is_reference, jax.tree.leaves(tuning, is_reference)))
 
 
 def for_noisy_target(

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
+import jax
 import jax.numpy as jnp
 
 from numpyro_gess._common import Array
@@ -20,7 +21,6 @@ class Move(Protocol):
     Positions are the model's latents in unconstrained space, flattened in the order of their sorted names. The library
     accepts a proposal y from x with probability min(1, p(y) q(x | y) / (p(x) q(y | x))), and rejects a NaN.
 
-    >>> import jax
     >>> class Walk:
     ...     def calibrate(self, positions, log_weights, tuning):
     ...         return positions.std(0)
@@ -87,17 +87,20 @@ class UsersMove(AdaptiveMove):
     move: Move
 
     def start(self, positions: Array, log_weights: Array) -> Any:
-        return self.move.calibrate(positions, log_weights, None)
+        return jax.tree.map(jnp.asarray, self.move.calibrate(positions, log_weights, None))
 
     def calibrate(self, positions: Array, log_weights: Array, tuning: Any, log_densities: Any = None) -> Any:
-        return self.move.calibrate(positions, log_weights, tuning)
+        new = self.move.calibrate(positions, log_weights, tuning)
+        if (shapes := jax.tree.map(jnp.shape, new)) != (old := jax.tree.map(jnp.shape, tuning)):
+            raise TypeError(f"a move's calibrate must always return the same shapes; got {old}, and then {shapes}")
+        return jax.tree.map(lambda x, like: jnp.asarray(x, jnp.result_type(like)), new, tuning)
 
     def propose(self, key: Array, position: Array, log_density: LogDensity, tuning: Any) -> tuple[Array, Any]:
         proposal = self.move.propose(key, position, log_density, tuning)
-        shapes = [jnp.shape(part) for part in proposal] if isinstance(proposal, tuple) else jnp.shape(proposal)
-        if shapes != [position.shape, ()]:
+        shapes = jax.tree.map(jnp.shape, proposal)
+        if not isinstance(proposal, tuple | list) or list(shapes) != [position.shape, ()]:
             raise TypeError(
-                f"a move's propose must return a position of shape {position.shape} and one number, "
-                f"log q(back) - log q(forth); got the shapes {shapes}"
+                f"a move's propose must return a pair: a position of shape {position.shape}, and one number, "
+                f"log q(back) - log q(forth). It returned a {type(proposal).__name__} with the shapes {shapes}"
             )
         return jnp.asarray(proposal[0], position.dtype), jnp.asarray(proposal[1], position.dtype)

@@ -20,7 +20,7 @@ from numpyro_gess.draws import counters
 from numpyro_gess.smc.kernel import where_rows
 from numpyro_gess.smc.mcmc.metropolis import Target, accept_or_reject, log_acceptance_ratio
 from numpyro_gess.smc.mcmc.move import AdaptiveMove, Feedback
-from numpyro_gess.smc.mcmc.stopping import Progress, Stopping
+from numpyro_gess.smc.mcmc.stopping import Progress, Stopping, columns
 from numpyro_gess.smc.proposals.fitting import standardised
 
 _REFRESHING_SHARE = 0.1  # of the proposals on a noisy target stay in place; their acceptance measures the noise
@@ -58,11 +58,17 @@ class Totals(NamedTuple):
         return 2 * ndtri(jnp.minimum(rate + sigmas * jnp.sqrt(0.2 / self.refreshed), 1) / 2) ** 2
 
 
-class Rejuvenated(NamedTuple):
-    particles: Any
+class Moves(NamedTuple):
+    """The moves so far, of particles whose columns were at ``origin``."""
+
+    origin: Array
     adaptation: Adaptation
     progress: Progress
     totals: Totals
+
+    @classmethod
+    def start(cls, particles: Any, adaptation: Adaptation, stopping: Stopping) -> Moves:
+        return cls(columns(particles), adaptation, stopping.start(adaptation.length), Totals(*jnp.zeros(4)))
 
     @property
     def acceptance_rate(self) -> Array:
@@ -78,22 +84,20 @@ class Rejuvenation:
     move: AdaptiveMove
     stopping: Stopping
 
-    def run(
-        self, key: Array, first: Any, log_weights: Array, adaptation: Adaptation, is_due: Any = True
-    ) -> Rejuvenated:
-        def one_round(state: Rejuvenated) -> Rejuvenated:
-            turn = partial(
-                self._turn, jax.random.fold_in(key, state.progress.steps), log_weights, state.progress.length
-            )
-            halves = jnp.arange(2), state.adaptation.tunings
-            (particles, totals), tunings = jax.lax.scan(turn, (state.particles, state.totals), halves)
-            progress = self.stopping.after(
-                state.progress, first, state.particles, particles, jax.nn.softmax(log_weights)
-            )
-            return Rejuvenated(particles, Adaptation(tunings, progress.length), progress, totals)
+    def run(self, key: Array, particles: Any, log_weights: Array, adaptation: Adaptation) -> tuple[Any, Moves]:
+        return jax.lax.while_loop(
+            lambda state: self.stopping.goes_on(state[1].progress),
+            lambda state: self.one_round(key, state[0], log_weights, state[1]),
+            (particles, Moves.start(particles, adaptation, self.stopping)),
+        )
 
-        start = Rejuvenated(first, adaptation, self.stopping.start(adaptation.length), Totals(*jnp.zeros(4)))
-        return jax.lax.while_loop(lambda state: is_due & self.stopping.goes_on(state.progress), one_round, start)
+    def one_round(self, key: Array, particles: Any, log_weights: Array, moves: Moves) -> tuple[Any, Moves]:
+        turn = partial(self._turn, jax.random.fold_in(key, moves.progress.steps), log_weights, moves.progress.length)
+        halves = jnp.arange(2), moves.adaptation.tunings
+        (moved, totals), tunings = jax.lax.scan(turn, (particles, moves.totals), halves)
+        weights = jax.nn.softmax(log_weights)
+        progress = self.stopping.after(moves.progress, moves.origin, columns(particles), columns(moved), weights)
+        return moved, Moves(moves.origin, Adaptation(tunings, progress.length), progress, totals)
 
     def _turn(self, key: Array, log_weights: Array, length: Array, carried: Any, half: tuple[Array, Any]) -> Any:
         (particles, totals), (number, tuning) = carried, half

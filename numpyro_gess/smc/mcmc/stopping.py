@@ -47,10 +47,9 @@ class Stopping(NamedTuple):
         is_wanted = progress.is_decorrelating | (progress.stationary_rounds < self.stationary_rounds)
         return (progress.length > 0) & (is_wanted | (progress.steps < self.least_steps))
 
-    def after(self, progress: Progress, first: Any, before: Any, after: Any, weights: Array) -> Progress:
-        """Judge a round that took the particles from ``before`` to ``after``."""
-        columns = [jnp.column_stack([x.position, x.log_ratio]) for x in (first, before, after)]
-        start, now = (standardised(jnp.tanh(_scaled(x, x, weights) / 4), weights)[2] for x in columns[::2])
+    def after(self, progress: Progress, first: Array, before: Array, after: Array, weights: Array) -> Progress:
+        """Judge a round that took the particles' :func:`columns` from ``before`` to ``after``."""
+        start, now = (standardised(jnp.tanh(_scaled(x, x, weights) / 4), weights)[2] for x in (first, after))
         autocorrelation, steps = jnp.max(weights @ (start * now)), progress.steps + progress.length
         noise = jnp.sqrt(2 * np.log(2 * start.shape[1]) * jnp.sum(weights**2))
         aim = self.autocorrelation + jnp.minimum(1.2 * noise, 0.25)
@@ -58,7 +57,7 @@ class Stopping(NamedTuple):
         is_decorrelating = (autocorrelation > aim) & (progress.autocorrelation - autocorrelation > least)
         rate = jnp.log(jnp.clip(autocorrelation, 1e-3, 0.999)) / steps
         needed = jnp.ceil(jnp.log(aim / jnp.where(is_decorrelating, autocorrelation, 1)) / rate)
-        stationary_rounds = jnp.where(_has_shifted(columns[1], columns[2], weights), 0, progress.stationary_rounds + 1)
+        stationary_rounds = jnp.where(_has_shifted(before, after, weights), 0, progress.stationary_rounds + 1)
         length = jnp.minimum(needed, self.longest_round).astype(int)
         return self._limited(Progress(steps, autocorrelation, is_decorrelating, stationary_rounds, length))
 
@@ -66,6 +65,11 @@ class Stopping(NamedTuple):
         owed = jnp.maximum(progress.length, self.least_steps - progress.steps)
         wanted = jnp.clip(owed, _SHORTEST_ROUND, self.longest_round)
         return progress._replace(length=jnp.minimum(wanted, self.most_steps - progress.steps))
+
+
+def columns(particles: Any) -> Array:
+    """What is watched of each particle."""
+    return jnp.column_stack([particles.position, particles.log_ratio])
 
 
 def _has_shifted(before: Array, after: Array, weights: Array) -> Array:

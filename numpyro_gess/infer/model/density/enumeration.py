@@ -17,6 +17,7 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from numpyro_gess._common import Array
+from numpyro_gess.draws.counters import fixed_key
 from numpyro_gess.infer.model.distributions import introspection, missing, subclasses
 from numpyro_gess.infer.model.distributions.introspection import Latent
 from numpyro_gess.infer.model.reader import Reader
@@ -146,7 +147,7 @@ class _Rescoring(Messenger):
 
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "prng_key" and msg["kwargs"]["rng_key"] is None:
-            msg["value"] = jax.random.key(0)
+            msg["value"] = fixed_key()
         if msg["type"] != "sample":
             return
         fn, name = msg["fn"], msg["name"].replace(_EARLIER, "")

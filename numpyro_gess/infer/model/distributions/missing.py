@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from numpyro_gess._common import Array
-from numpyro_gess.draws.counters import Stream
+from numpyro_gess.draws.counters import Stream, fixed_key
 from numpyro_gess.infer.model.distributions import subclasses, validity, variates
 from numpyro_gess.infer.model.distributions.introspection import (
     expanded,
@@ -136,7 +136,7 @@ def filled(fn: dist.Distribution, value: Array, gaps: Array, stream: Stream | No
         return value
     if stream is None and is_numpyros(type(base)) and not parts_of(base):  # spares tracing a draw
         return jnp.where(gaps, _placeholder(fn, value), value)
-    draw, log_ratio = new_value(fn, jnp.shape(value), stream or Stream(jax.random.key(0), jnp.int32(0)))
+    draw, log_ratio = new_value(fn, jnp.shape(value), stream or Stream(fixed_key(), jnp.int32(0)))
     if draw is None or draw.shape != jnp.shape(value):
         return jnp.where(gaps, np.nan, value)
     if stream is None:

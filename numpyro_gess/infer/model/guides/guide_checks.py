@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from numpyro.infer.autoguide import AutoGuide, AutoGuideList
 
 from numpyro_gess._common import Array, warn
-from numpyro_gess.draws.counters import Stream, as_key
+from numpyro_gess.draws.counters import Stream, fixed_key
 from numpyro_gess.infer.model.distributions import supports
 from numpyro_gess.infer.model.distributions.introspection import Latent
 from numpyro_gess.infer.model.reader import Reader
@@ -94,7 +94,7 @@ def find_jacobian(guide: Program, sites: Mapping[str, Latent], model: Mapping[st
         return Jacobian()
 
     def run(given: dict[str, Array]) -> Record:
-        return Reader(guide, Scope(Stream(as_key(jax.random.key(0)), jnp.int32(0)), given)).run()
+        return Reader(guide, Scope(Stream(fixed_key(), jnp.int32(0)), given)).run()
 
     record = run({})
     factors = factors_of(record)

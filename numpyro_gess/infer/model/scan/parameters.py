@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from jax.flatten_util import ravel_pytree
 
 from numpyro_gess._common import Array
-from numpyro_gess.draws.counters import Stream
+from numpyro_gess.draws.counters import Stream, fixed_key
 from numpyro_gess.infer.model.control_flow import Loop
 from numpyro_gess.infer.model.density.unconstrained import FreeReader
 from numpyro_gess.infer.model.distributions.introspection import Latent, of_entries, onto_support
@@ -31,7 +31,7 @@ class Parameters:
     """
 
     def __init__(self, model: Program) -> None:
-        self._model, key = model, jax.random.key(0)
+        self._model, key = model, fixed_key()
         self._draw = trace(self._drawn, key, any_index())
         self.example, self._unravel = ravel_pytree(jax.tree.map(lambda x: jnp.zeros(x.shape), self._draw.shapes))
         if not self.example.size:
@@ -58,7 +58,7 @@ class Parameters:
         return ravel_pytree(dict(free))[0].astype(self.example.dtype)
 
     def at(self, position: Array) -> tuple[dict[str, Array], Array]:
-        values, terms = self._at(position, jax.random.key(0))
+        values, terms = self._at(position, fixed_key())
         return values, total(terms)
 
     def _drawn(self, key: Array, index: Array) -> dict[str, Array]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 
 from numpyro_gess._common import Array
-from numpyro_gess.draws.counters import Stream
+from numpyro_gess.draws.counters import Stream, fixed_key
 from numpyro_gess.infer.model.control_flow import Loop
 from numpyro_gess.infer.model.distributions.introspection import Latent, innermost
 from numpyro_gess.infer.model.distributions.missing import as_data, in_type_of
@@ -53,6 +54,10 @@ class Ending:
 
     _traced: Traced
     _outputs: Any
+
+    @property
+    def shapes(self) -> Record:
+        return self._traced.shapes
 
     @property
     def proposed(self) -> list[str]:
@@ -151,6 +156,7 @@ class StateSpace:
             return [lineage]
         return [take(c, lineage) for c, own in zip(self._constants, self._own_constants, strict=True) if own]
 
+    @cached_property
     def ending(self) -> Ending:
         def finish(key: Array, index: Array, origin: Array, statics: Any, carry: Any, outputs: Any) -> Record:
             # The part before the scan runs again, with the statics and the noise of the particle's first ancestor.
@@ -301,7 +307,7 @@ class _ThroughScan(_OneScanReader):
         use = dict.fromkeys(given if self.prefix.falls_back else (), jax.ShapeDtypeStruct((), bool))
         carry = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), loop.init)
         for _ in range(2):  # as in lax.scan, an initial carry of 0 may become a float
-            traced = trace(one_step, jax.random.key(0), index, index, carry, one_row(loop.xs), given, use)
+            traced = trace(one_step, fixed_key(), index, index, carry, one_row(loop.xs), given, use)
             after = traced.shapes.carry
             if jax.tree.map(jnp.shape, after) != jax.tree.map(jnp.shape, carry):
                 break

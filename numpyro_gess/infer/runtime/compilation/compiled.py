@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_gess._common import current_trace, is_key, warn
+from numpyro_gess._common import current_trace, warn
 from numpyro_gess.infer.model import arguments
 from numpyro_gess.infer.model.arguments import Fingerprint, Split
 from numpyro_gess.infer.model.traced import trace
-from numpyro_gess.infer.runtime import cores
 from numpyro_gess.infer.runtime.compilation import digests
 from numpyro_gess.infer.runtime.compilation.dry_run import signature_of
+from numpyro_gess.infer.runtime.compilation.executables import Executables, types_of
 from numpyro_gess.infer.runtime.compilation.signature import Signature
 
 NUMPYRO_LOCK = threading.RLock()  # NumPyro's handler stack is global, so one thread traces at a time
@@ -43,9 +43,27 @@ class _Way(NamedTuple):
 
 
 class _Call(NamedTuple):
-    run: Callable[..., Any]
+    """A traced function with its constants. It ``holds_tracers`` if it belongs to an enclosing transformation."""
+
+    flat: Any
+    constants: list[Any]
+    shapes: Any
     signature: Signature | None
     holds_tracers: bool = False
+
+
+class Bound:
+    """A function of its inputs alone, traced but not yet compiled. ``shapes`` describes what it returns."""
+
+    def __init__(self, call: _Call, arrays: list[Any]) -> None:
+        self.shapes, self.holds_tracers, self._call, self._arrays = call.shapes, call.holds_tracers, call, arrays
+
+    def start_compiling(self, inputs: Any) -> None:
+        self._call.flat.start(self._call.constants, *jax.tree.leaves((inputs, self._arrays)))
+
+    def __call__(self, inputs: Any) -> Any:
+        leaves = self._call.flat(self._call.constants, *jax.tree.leaves((inputs, self._arrays)))
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), leaves)
 
 
 class Compiled:
@@ -63,26 +81,19 @@ class Compiled:
         self._fn, self._signature_of, self._capacity = fn, partial(signature_of, programs, params), capacity
         self._programs = programs
         self._calls: OrderedDict[Hashable, _Call | None] = OrderedDict()
-        self._executables: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
+        self.executables = Executables(capacity)
 
     def __call__(self, inputs: Any, args: tuple, kwargs: dict[str, Any], **options: Any) -> Any:
-        call, arrays = self._found(inputs, args, kwargs, options)
-        return call.run(inputs, arrays)
+        return self.bound(inputs, args, kwargs, **options)(inputs)
 
-    def side_by_side(self, inputs: Sequence[Any], args: tuple, kwargs: dict[str, Any], **options: Any) -> list[Any]:
-        """For each of ``inputs``, which are alike in type and hold no tracers, on a core of its own."""
-        call, arrays = self._found(inputs[0], args, kwargs, options)
-        if len(inputs) == 1 or call.holds_tracers:  # a tracer belongs to its thread
-            return [call.run(one, arrays) for one in inputs]
-        return list(cores.in_threads(lambda one: call.run(one, arrays), inputs, len(inputs)))
-
-    def _found(self, inputs: Any, args: tuple, kwargs: dict[str, Any], options: dict) -> tuple[_Call, list[Any]]:
+    def bound(self, inputs: Any, args: tuple, kwargs: dict[str, Any], **options: Any) -> Bound:
+        """For any inputs of the same types as these."""
         errors: list[Exception] = []
         unfit: list[Hashable] = []
         context = jnp.result_type(float), *map(Fingerprint, self._programs)
         for way in self._ways((args, kwargs), errors):
             arrays = [x.astype(jnp.result_type(x)) if type(x) is np.ndarray else x for x in way.split.arrays]
-            key = (Fingerprint((way.split.rest, options)), _types((inputs, arrays)), way[1:], context)
+            key = (Fingerprint((way.split.rest, options)), types_of((inputs, arrays)), way[1:], context)
             is_telling = way.is_as_given or not way.is_checked
             if (call := self._calls.get(key)) is None and (key not in self._calls or is_telling):
                 try:
@@ -93,8 +104,8 @@ class Compiled:
                 unfit.append(key)
             elif call.signature is None or call.signature.survives_rounding(way.split.arrays):
                 for failed in unfit:
-                    self._remember(self._calls, failed, None)
-                return call, arrays
+                    self._remember(failed, None)
+                return Bound(call, arrays)
         # A later form's error is the more telling only if the model got as far as one of our own checks.
         raise next(filter(_is_ours, errors), errors[0])
 
@@ -134,30 +145,19 @@ class Compiled:
             warn(way.warning)
         if not way.is_checked:
             arguments.warn_if_rounded(split.arrays)
+        flat = partial(jax.core.eval_jaxpr, traced.jaxpr)
         if is_staging() or has_tracers(traced.constants):
-            return _Call(jax.jit(traced), signature, holds_tracers=True)
-
+            return _Call(jax.jit(flat), traced.constants, traced.shapes, signature, holds_tracers=True)
         constants = [c if isinstance(c, jax.Array) else jax.device_put(np.array(c)) for c in traced.constants]
-        # Not with keep_unused, under which JAX 0.12 never frees a program; Linux lets a process map only so many.
-        flat = jax.jit(partial(jax.core.eval_jaxpr, traced.jaxpr))
-        operands = constants, *jax.tree.leaves((inputs, split.arrays))
-        if digest := digests.of_executable(traced.jaxpr, partial(flat.lower, *operands)):
-            identity = _types(operands), digest
-            flat = self._remember(self._executables, identity, self._executables.get(identity, flat))
-        structure = jax.tree.structure(traced.shapes)
+        return self._remember(key, _Call(self.executables.of(flat, traced.jaxpr), constants, traced.shapes, signature))
 
-        def call(*operands: Any) -> Any:
-            return jax.tree.unflatten(structure, flat(constants, *jax.tree.leaves(operands)))
-
-        return self._remember(self._calls, key, _Call(call, signature))
-
-    def _remember(self, cache: OrderedDict[Hashable, Any], key: Hashable, value: Any) -> Any:
+    def _remember(self, key: Hashable, call: _Call | None) -> _Call | None:
         with NUMPYRO_LOCK:
-            cache[key] = value
-            cache.move_to_end(key)
-            if len(cache) > self._capacity:
-                cache.popitem(last=False)
-        return value
+            self._calls[key] = call
+            self._calls.move_to_end(key)
+            if len(self._calls) > self._capacity:
+                self._calls.popitem(last=False)
+        return call
 
 
 def _ways_to_trace(form: Any, warning: str | None) -> Iterator[_Way]:
@@ -172,11 +172,6 @@ def _ways_to_trace(form: Any, warning: str | None) -> Iterator[_Way]:
 def _is_ours(error: Exception) -> bool:
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
     return frames[-1].f_globals["__name__"].startswith("numpyro_gess.")
-
-
-def _types(tree: Any) -> Hashable:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, *((x.shape, x.dtype) if is_key(x) else jax.typeof(x) for x in leaves)  # a key's type is slow
 
 
 def is_staging() -> bool:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -14,24 +15,45 @@ import numpy as np
 import pandas as pd
 
 from numpyro_gess.infer.model.arguments import Fingerprint
+from numpyro_gess.infer.model.traced import Leaves
 
 _ARRAYS = (np.ndarray, jax.Array, pd.Series, pd.DataFrame)
 _INTEGERS = (int, np.integer)
+_FEWEST_SPARE = 16  # chunks
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, eq=False)
 class Arguments:
-    """Of a scan with ``length`` steps. To JAX they are no arrays, so a result can hold any."""
+    """Of a scan with ``length`` steps. To JAX they are no arrays, so a result can hold any.
+
+    After ``extend``, ``capacity`` is the length that they were padded to, and ``probed`` is what the probe gave
+    at the position ``probed_at``.
+    """
 
     args: tuple
     kwargs: dict[str, Any]
     length: int
+    capacity: int = 0
+    probed: np.ndarray | None = None
+    probed_at: np.ndarray | None = None
 
     @classmethod
     def kept(cls, args: tuple, kwargs: dict[str, Any], length: int) -> Arguments:
         """With a copy of each array, since a caller may refill its buffer with the next data."""
         return cls(_copied(args), _copied(kwargs), length)
+
+    def filled_from(self, new: Arguments) -> Arguments:
+        """What a file could not hold, such as a function, is taken from the ``new`` arguments."""
+
+        def fill(old: Any, more: Any) -> Any:
+            if isinstance(old, dict) and isinstance(more, dict):
+                return {key: fill(value, more.get(key, value)) for key, value in old.items()}
+            if isinstance(old, tuple | list) and isinstance(more, tuple | list) and len(old) == len(more):
+                return _like(more, list(map(fill, old, more)))
+            return more if old is ... or isinstance(old, Leaves) else old
+
+        return replace(self, args=fill(self.args, new.args), kwargs=fill(self.kwargs, new.kwargs))
 
     def repeated_in(self, new: Arguments) -> dict[str, Any]:
         """The arguments that may be meant for each step or once for all: the same in both, and of the scan's length."""
@@ -86,28 +108,41 @@ class Arguments:
         return Arguments(join(self.args, new.args, "args"), join(self.kwargs, new.kwargs, "kwargs"), sum(lengths))
 
 
-def appended(old: Arguments, new: Arguments, probe: Callable[[Arguments], Any]) -> Arguments:
-    """``probe`` gives the model's log-prior and a number for each step, of which the earlier ones must not change."""
-    then, unclear = probe(old), old.repeated_in(new)
+def appended(
+    old: Arguments, new: Arguments, probe: Callable[[Arguments], Any], may_pad: bool = False
+) -> tuple[Arguments, Arguments]:
+    """The arguments for all the data, and those to run on, which may be padded with repeats of the new data.
 
-    def checked(whole: Arguments) -> Arguments:
-        now = probe(whole)
-        if len(now) != 1 + whole.length or not np.allclose(then, now[: len(then)], rtol=1e-3, atol=1e-3):
+    Padding keeps their shapes, and so the compiled programs, until the series has doubled. ``probe`` gives the
+    model's log-prior and a number for each step, of which the earlier ones must not change.
+    """
+    then = np.asarray(probe(old) if old.probed is None else old.probed)[: 1 + old.length]
+    unclear, length = old.repeated_in(new), old.length + new.length
+    fits = old.capacity >= length and (old.capacity - length) % new.length == 0
+    repeats = (old.capacity - length if fits else max(length, _FEWEST_SPARE * new.length)) // new.length
+
+    def checked(whole: Arguments, repeats: int) -> tuple[Arguments, Arguments]:
+        padded = functools.reduce(Arguments.followed_by, [new] * repeats, whole)
+        now = np.asarray(probe(padded))
+        if len(now) != 1 + padded.length or not np.allclose(then, now[: len(then)], rtol=1e-3, atol=1e-3):
             raise ValueError(
                 "with the new data appended, the model's prior or its earlier steps change, as when it takes a mean of "
                 "its data, or drops the first entry; run on all the data instead"
             )
-        return whole
+        return replace(whole, capacity=padded.length, probed=now), padded
 
     whole = old.followed_by(new)
+    if may_pad:
+        with suppress(ValueError, TypeError, IndexError):  # a table of the model's own may end before the padding does
+            return checked(whole, repeats)
     try:
-        return checked(whole)
+        return checked(whole, 0)
     except (ValueError, TypeError) as error:  # JAX raises either for shapes that do not fit
         if not unclear:
             raise
         for path in (path for path, value in unclear.items() if isinstance(value, _INTEGERS)):
             with suppress(ValueError, TypeError):
-                return checked(old.followed_by(new, length_at=path))
+                return checked(old.followed_by(new, length_at=path), 0)
         raise ValueError(
             f"{error}. The cause may be {', '.join(unclear)}, which did not change but fits the scan's length, "
             f"{new.length}; bind what is not for each step to the model with functools.partial"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +12,15 @@ import numpy as np
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws import counters
+from numpyro_gess.draws.counters import fixed_key
 from numpyro_gess.infer.model.scan.parameters import Parameters
 from numpyro_gess.infer.model.site_record import Program, total
 from numpyro_gess.infer.runtime import failures
+from numpyro_gess.infer.runtime.driving.loops import at_once
 from numpyro_gess.infer.state_space import collectors
 from numpyro_gess.infer.state_space.dynamics import Dynamics, terms_of
 from numpyro_gess.infer.state_space.moments import Moments, weighted_moments
-from numpyro_gess.infer.state_space.time_loop import Ancestry, blank_step, one_step, run_filter
+from numpyro_gess.infer.state_space.time_loop import Ancestry, blank_step, one_step, over_time
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import CriterionLike
 from numpyro_gess.smc.resampling import Resampler, Systematic
@@ -110,18 +113,16 @@ class Filters:
         start_key, steps_key, ending_key = jax.random.split(key, 3)
         dynamics = self.dynamics(start_key, position)
         state, model = kernel.init(key, dynamics.feynman_kac, self.n), dynamics.model
-        collecting = {"paths": collectors.paths, "faults": collectors.faults, "collapses": _collapses}
-        state, _, last, collected = run_filter(
-            steps_key,
-            dynamics,
-            state,
-            Ancestry.start(self.n),
-            self.criterion,
-            self.resampler,
-            collecting,
-            lambda t: None,
+        paths = partial(collectors.paths, model.ending.needs_outputs)
+        collecting: dict[str, collectors.Collector] = {
+            "paths": paths,
+            "faults": collectors.faults,
+            "collapses": _collapses,
+        }
+        state, _, last, collected = at_once(
+            over_time(steps_key, dynamics, state, Ancestry.start(self.n), self.criterion, self.resampler, collecting)
         )
-        ending, (ancestors, series) = model.ending(), collected["paths"]
+        ending, (ancestors, series) = model.ending, collected["paths"]
         outputs = collectors.trace_back(ancestors, series)[1][1] if ending.needs_outputs else None
         statics, before = jax.tree.map(lambda x: kernel.take(x, last.lineage), (model.statics, model.before.values))
         after = ending.run(ending_key, last.lineage, statics, last.carry, outputs)
@@ -143,14 +144,14 @@ class Filters:
 def probe(model: Program, position: Array) -> Array:
     """The log-prior, then each step's log-weight along one fixed path: a fingerprint of the model at ``position``."""
     values, log_prior = Parameters(model).at(position)
-    dynamics = Dynamics(jax.random.key(0), 1, model, None, None, None, values)
+    dynamics = Dynamics(fixed_key(), 1, model, None, None, None, values)
     steps = dynamics.feynman_kac
 
     def step(particles: Any, t: Array) -> tuple[Any, Array]:
-        moved = steps.move(jax.random.key(t), particles, t)
+        moved = steps.move(fixed_key(t), particles, t)
         return moved._replace(fresh=None), steps.log_potential(particles, moved, t)[0]
 
-    first = steps.initial(jax.random.key(0), 1)
+    first = steps.initial(fixed_key(), 1)
     return jnp.append(log_prior, jax.lax.scan(step, first, jnp.arange(dynamics.model.length))[1])
 
 

@@ -14,7 +14,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from numpyro_gess._common import Array, warn
-from numpyro_gess.draws.counters import as_key
+from numpyro_gess.draws.counters import as_key, fixed_key
 from numpyro_gess.infer.model.scan.parameters import Parameters
 from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.model.traced import Traced, trace
@@ -194,7 +194,7 @@ class PMMH(MCMCKernel):
             energy = -series.log_likelihood - parameters.at(position)[1]
             return jnp.nan_to_num(energy, nan=np.inf, posinf=np.inf), series
 
-        traced = trace(estimate, jax.random.key(0), parameters.example)
+        traced = trace(estimate, fixed_key(), parameters.example)
         memory.require_memory(
             2 * n * memory.size_of(traced.shapes[1].sites), f"{n:,} particles with their paths", "use fewer"
         )
@@ -227,7 +227,7 @@ class PMMH(MCMCKernel):
         collapsed = state.collapsed_filters + (has_collapsed - state.collapsed_filters) / count
         is_due = (state.i >= walk.num_warmup) & (count % _CHECK_EVERY == 0)
         warns = is_due & ~state.has_warned & (collapsed * count > _MOST_COLLAPSED * jnp.maximum(count, _SHORT_CHAIN))
-        jax.lax.cond(is_due, lambda: jax.debug.callback(_warn_of_collapse, warns * collapsed), lambda: None)
+        jax.lax.cond(is_due, lambda: _tell_the_host(_warn_of_collapse, warns * collapsed), lambda: None)
         return PMMHState(
             state.i + 1,
             z,
@@ -252,8 +252,7 @@ class PMMH(MCMCKernel):
             jnp.nan_to_num(jnp.var(energies, where=lived))
             + 2 * jax.scipy.special.ndtri((lived.sum() + 0.5) / (_REPLICATES + 0.5) / 2) ** 2
         )
-        # MCMC gives a kernel no other way to speak once the chain has started.
-        jax.debug.callback(partial(_warn_of_noise, self.num_particles), sd)
+        _tell_the_host(partial(_warn_of_noise, self.num_particles), sd)
         return sd
 
 
@@ -295,6 +294,16 @@ def _first_state(
     )
     records = zero, zero, zero + np.nan, series.has_collapsed, zero, jnp.asarray(False)
     return PMMHState(jnp.int32(0), series.sites, position, energy, *records, walk, data_hash, rng_key), series.faults
+
+
+def _tell_the_host(fn: Callable[[Any], None], value: Array) -> None:
+    """MCMC gives a kernel no other way to speak once the chain has started."""
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError:
+        warn("without a CPU backend PMMH cannot warn; read the extra_fields log_likelihood_sd and collapsed_filters")
+    else:
+        jax.debug.callback(fn, value)
 
 
 def _warn_of_collapse(shares: Any) -> None:

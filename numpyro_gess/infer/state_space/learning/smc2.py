@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
-from typing import Any, Literal
+from functools import cached_property, partial
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array, warn
-from numpyro_gess.draws.counters import as_key
+from numpyro_gess.draws.counters import as_key, fixed_key
 from numpyro_gess.infer.model.scan.parameters import Parameters
 from numpyro_gess.infer.model.scan.split_scan import take_apart
 from numpyro_gess.infer.model.site_record import Program
-from numpyro_gess.infer.results import FilterResult
-from numpyro_gess.infer.runtime import failures, memory, progress
+from numpyro_gess.infer.results import FilterResult, require_same_precision
+from numpyro_gess.infer.runtime import failures, memory
 from numpyro_gess.infer.runtime.compilation.compiled import Compiled, has_tracers, is_staging
+from numpyro_gess.infer.runtime.driving.loops import While
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 from numpyro_gess.infer.state_space import forecasting
 from numpyro_gess.infer.state_space.learning import smc2_result
@@ -34,6 +36,15 @@ from numpyro_gess.smc.resampling import Resampler, resolve_resampler
 _FEWEST_STATES, _MOST_AT_FIRST, _MOST_STATES = 64, 256, 8192
 _MOST_ON_A_HUNCH = 1024  # filters that still die or collapse with so many may well do so with any number
 _MOST_COLLAPSED = 0.01  # well below the verdict's limit, since the run itself may do worse than its pilot
+_ALL = 2**31 - 1
+
+
+class _Survey(NamedTuple):
+    """The scan's length, whether a filter has anything to draw, and whether padded steps would be harmless."""
+
+    length: int
+    is_random: bool
+    may_pad: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +74,8 @@ class SMC2(Sampler):
         "omit" gives a state whose likelihood is NaN zero weight. Moves always do.
     params, num_runs, progress_bar
         As for :class:`ImportanceSampler`.
+    checkpoint
+        As for :class:`TemperedSMC`. Each call of ``run`` or ``extend`` needs a file of its own.
 
     >>> import numpyro, numpyro.distributions as dist
     >>> from numpyro.contrib.control_flow import scan
@@ -94,9 +107,10 @@ class SMC2(Sampler):
     params: Mapping[str, Any] | None = None
     num_runs: int = 1
     progress_bar: bool | None = None
+    checkpoint: str | os.PathLike[str] | None = None
 
     _description = "SMC2"
-    _programs_kept = 10  # each extend makes one, which takes a thousand or two of the 65,000 mappings that Linux allows
+    _programs_kept = 10  # each takes a thousand or two of the 65,000 mappings that Linux allows
 
     def __post_init__(self) -> None:
         self._check_settings("num_particles", "num_state_particles", "num_moves")
@@ -113,14 +127,21 @@ class SMC2(Sampler):
         key, model_args, model_kwargs
             As for :meth:`ImportanceSampler.run`.
         """
-        return self._run(key, model_args, model_kwargs, None)
+        is_traced = is_staging() or has_tracers((key, model_args, model_kwargs, self.params, self._criteria))
+        if is_traced and self.num_state_particles is None:
+            raise ValueError("under jit or vmap SMC2 cannot choose num_state_particles; give it a number")
+        states = self.num_state_particles or self._first_states(model_args, model_kwargs)
+        result = self._run(key, model_args, model_kwargs, states)
+        kept = None if is_traced else Arguments.kept(model_args, model_kwargs, result.history.gess.shape[-1])
+        return replace(result, state=result.state._replace(arguments=kept))
 
     def extend(self, result: FilterResult, key: Array, /, *model_args: Any, **model_kwargs: Any) -> FilterResult:
         """Continue ``result`` with model arguments that hold the new data only.
 
         Moves filter all the data again, so the result keeps its arguments, and arrays with an entry per step are
-        appended to them. That compiles anew. If the longer series would change the model's earlier steps, as when it
-        standardises its data, this is an error. If it needs more state particles, the exchange step brings them in.
+        appended to them. If the longer series would change the model's earlier steps, as when it standardises its
+        data, this is an error. If it needs more state particles, the exchange step brings them in. With chunks of one
+        size it compiles only when the series has doubled, unless the model has sites after its scan.
 
         result
             From :meth:`run` or ``extend``, with the same numbers of particles and runs.
@@ -135,7 +156,9 @@ class SMC2(Sampler):
         """
         runs = () if self.num_runs == 1 else (self.num_runs,)
         if not isinstance(getattr(result, "state", None), SMC2State):
-            raise ValueError("extend needs the result of SMC2 itself, or its pickle; to_arviz() keeps no filters")
+            raise ValueError(
+                "extend needs the result of SMC2 itself, or what its save wrote; to_arviz() keeps no filters"
+            )
         if result.log_weights.shape != (*runs, self.num_particles):
             raise ValueError("extend needs the result of SMC2 with the same num_particles and num_runs")
         old, run = result.state.arguments, result.state.run
@@ -143,10 +166,22 @@ class SMC2(Sampler):
             raise ValueError("SMC2.extend keeps the data with the result, which it cannot do under jit or vmap")
         if self.num_state_particles not in (None, _states_of(run)):
             raise ValueError(f"extend needs the same num_state_particles as the result's, {_states_of(run)}")
-        new = Arguments.kept(model_args, model_kwargs, self._survey(model_args, model_kwargs)[0])
-        position = run.state.particles.position.reshape(result.log_weights.size, -1)[np.argmax(result.log_weights)]
-        whole = appended(old, new, lambda x: self._probe(position, x.args, x.kwargs))
-        return self._run(key, whole.args, whole.kwargs, run)
+        require_same_precision(result)
+        survey = self._survey(model_args, model_kwargs)
+        new = Arguments.kept(model_args, model_kwargs, survey.length)
+        position = np.reshape(run.state.particles.position, (result.log_weights.size, -1))[
+            np.argmax(result.log_weights)
+        ]
+        if old.probed_at is not None:
+            position = old.probed_at
+        whole, padded = appended(
+            old.filled_from(new), new, lambda x: self._probe(position, x.args, x.kwargs), survey.may_pad
+        )
+        earlier = run._replace(rows=smc2_result.with_length(run.rows, padded.length, len(runs)))
+        later = smc2_result.trimmed(
+            self._run(key, padded.args, padded.kwargs, _states_of(run), earlier, whole.length), whole.length
+        )
+        return replace(later, state=later.state._replace(arguments=replace(whole, probed_at=position)))
 
     def forecast(self, result: FilterResult, key: Array, /, *model_args: Any, **model_kwargs: Any) -> dict[str, Array]:
         """Simulate on from ``result``, with each draw under its own parameters. The class's example calls it.
@@ -156,68 +191,75 @@ class SMC2(Sampler):
         """
         return self._forecaster(result, key, model_args, model_kwargs)
 
-    def _run(self, key: Array, args: tuple, kwargs: dict, earlier: LoopState | None) -> FilterResult:
-        is_traced = is_staging() or has_tracers((key, args, kwargs, self.params, self.criterion, self.state_criterion))
-        if is_traced and self.num_state_particles is None:
-            raise ValueError("under jit or vmap SMC2 cannot choose num_state_particles; give it a number")
-        states = self.num_state_particles or (_states_of(earlier) if earlier else self._first_states(args, kwargs))
-        criteria = as_pytree(self.criterion), as_pytree(self.state_criterion)
+    @property
+    def _criteria(self) -> tuple[Any, Any]:
+        return as_pytree(self.criterion), as_pytree(self.state_criterion)
+
+    def _run(
+        self, key: Array, args: tuple, kwargs: dict, states: int, earlier: LoopState | None = None, length: int = _ALL
+    ) -> FilterResult:
+        """Pilots raise the number of ``states`` from the one given, unless a checkpoint knows where they ended."""
+        checkpoint = self._checkpoint(key, args, kwargs, earlier and earlier.state.log_weights)
+        notes = checkpoint.notes if checkpoint else {}
+        states, is_pilot = notes.get("states", states), notes.get("is_pilot", self.num_state_particles is None)
         pilot_key, key = jax.random.split(as_key(key))
-        while self.num_state_particles is None and 1 < states < _MOST_STATES:
-            pilot = self._launch(
-                jax.random.fold_in(pilot_key, states),
-                args,
-                kwargs,
-                (criteria, earlier, True),
-                shows_progress=False,
-                states=states,
-            )
-            if states == (states := self._enough_states(pilot.result, states)):
-                break
-        result = self._settle(self._launch(key, args, kwargs, (criteria, earlier, False), states=states))
-        kept = None if is_traced else Arguments.kept(args, kwargs, result.history.gess.shape[-1])
-        return replace(result, state=result.state._replace(arguments=kept))
+        with self._bar() as bar:
+            while True:
+                is_pilot = is_pilot and 1 < states < _MOST_STATES
+                if checkpoint:
+                    checkpoint.enter(states=states, is_pilot=is_pilot)
+                own_key = jax.random.fold_in(pilot_key, states) if is_pilot else key
+                inputs = self._criteria, earlier, np.bool_(is_pilot), np.int32(length)
+                pilot = f"trying {states} state particles" if is_pilot else None
+                outcome = self._launch(
+                    own_key, args, kwargs, inputs, bar=bar, checkpoint=checkpoint, pilot=pilot, states=states
+                )
+                if not is_pilot:
+                    return self._settle(outcome)
+                is_pilot = states != (states := self._enough_states(outcome.result, states, length))
 
     def _first_states(self, args: tuple, kwargs: dict) -> int:
-        length, is_random = self._survey(args, kwargs)
-        return _power_of_two(np.clip(length, _FEWEST_STATES, _MOST_AT_FIRST)) if is_random else 1
+        survey = self._survey(args, kwargs)
+        return _power_of_two(np.clip(survey.length, _FEWEST_STATES, _MOST_AT_FIRST)) if survey.is_random else 1
 
-    def _enough_states(self, pilot: FilterResult, states: int) -> int:
+    def _enough_states(self, pilot: FilterResult, states: int, length: int) -> int:
         """Enough for a variance of about 1, which grows with the time. Filters also die or collapse for too few."""
         found = pilot.state.run.diagnostics, pilot.num_steps, pilot.log_evidence, pilot.signals["collapsed_filters"]
         seen, time, log_evidence, collapsed = jax.tree.map(lambda x: np.ravel(x)[0], found)
-        factor = seen.noise * min(pilot.history.gess.shape[-1] / time, 2) if seen.is_too_noisy else 1
+        factor = seen.noise * min(min(length, pilot.history.gess.shape[-1]) / time, 2) if seen.is_too_noisy else 1
         if states < _MOST_ON_A_HUNCH and log_evidence == -np.inf:
             factor = 8
         elif states < _MOST_ON_A_HUNCH and factor == 1 and collapsed > _MOST_COLLAPSED:
             factor = min(4, _MOST_ON_A_HUNCH / states)
         return states if factor == 1 else min(max(_power_of_two(states * min(factor, 8)), _FEWEST_STATES), _MOST_STATES)
 
-    def _sample(self, job: Job, *, states: int = 1, **options: Any) -> Outcome:
-        ((criterion, state_criterion), earlier, is_pilot), n, runs = job.inputs, self.num_particles, self.num_runs
+    def _sample(self, job: Job, *, states: int = 1, **options: Any) -> Any:
+        ((criterion, state_criterion), earlier, is_pilot, length), n, runs = (
+            job.inputs,
+            self.num_particles,
+            self.num_runs,
+        )
         parameters = Parameters(job.model)
         if improper := [name for name, site in parameters.sites.items() if site.is_improper]:
             raise ValueError(
                 f"SMC2 starts from the prior, and that of {improper} is improper; use a proper one, or PMMH"
             )
         filters = Filters(parameters, job.model, job.guide, states, state_criterion, self.resampler)
-        loop = ParameterLoop(filters, n, criterion, self.resampler, self.num_moves, self.nan_policy == "omit", is_pilot)
-        length, size = loop.model.length, 3 * n * runs * (memory.size_of(loop.model.carry) + 8 * states)
+        omits_nan = self.nan_policy == "omit"
+        loop = ParameterLoop(filters, n, criterion, self.resampler, self.num_moves, omits_nan, is_pilot, length)
+        size = 3 * n * runs * (memory.size_of(loop.model.carry) + 8 * states)
         memory.require_memory(size, f"{n * runs:,} filters of {states:,} particles", "use fewer")
-        if parameters.example.size >= max(length, 20):
+        if parameters.example.size >= max(loop.model.length, 20):
             warn(f"all {parameters.example.size} numbers before the scan are parameters; draw states in the step")
+        probed = probe(job.model, jnp.linspace(0.1, 0.9, parameters.example.size)) if self.checkpoint else ()
 
-        def one_run(key: Array, index: Array) -> Outcome:
+        def one_run(key: Array, index: Array) -> While:
             first_key, loop_key, ending_key = jax.random.split(key, 3)
-            start = loop.first(first_key) if earlier is None else job.of_run(earlier, index)
+            start = loop.first(first_key) if earlier is None else loop.resumed(job.of_run(earlier, index))
             if _states_of(start) != states:
                 start = loop.exchanged(first_key, start)
-
-            def tick(t: Array) -> None:
-                progress.advance_every(job.bar, index * length + t, length * runs, 10 * n * states, runs)
-
-            last = loop.to_the_end(loop_key, start, ~is_pilot | (index == 0), tick)
-            return smc2_result.outcome(ending_key, loop, last)
+            finish = partial(smc2_result.outcome, ending_key, loop)
+            return loop.loop(loop_key, start, ~is_pilot | (index == 0), finish)._replace(probe=probed)
 
         return job.map_runs(one_run)
 
@@ -230,18 +272,23 @@ class SMC2(Sampler):
             return error
         return ValueError(f"{error}. A very vague prior may leave no usable draw; narrow it")
 
-    def _survey(self, args: tuple, kwargs: dict) -> tuple[int, bool]:
-        """The scan's length, and whether a filter has anything to draw."""
-        steps, drawn = self._surveyor((), args, kwargs)
-        return len(steps), bool(drawn.size)
+    def _survey(self, args: tuple, kwargs: dict) -> _Survey:
+        steps, drawn, unpaddable = self._surveyor.bound((), args, kwargs).shapes
+        return _Survey(len(steps), bool(drawn.size), not unpaddable.size)
 
     @cached_property
     def _surveyor(self) -> Compiled:
-        def sizes(_: Any, args: tuple, kwargs: dict) -> tuple[Array, Array]:
-            model = Program(self.model, args, kwargs, dict(self.params or {}))
-            parameters = Parameters(model)
-            found = take_apart(model, jax.random.key(0), 1, {}, {}, parameters.at(parameters.example)[0]).one_step
-            return jnp.zeros(found.length), jnp.zeros(len(found.latents) + len(found.static_latents))
+        """It answers in the shapes of its outputs, so it is never compiled."""
+
+        def sizes(_: Any, args: tuple, kwargs: dict) -> tuple[Array, ...]:
+            program = Program(self.model, args, kwargs, dict(self.params or {}))
+            parameters = Parameters(program)
+            model = take_apart(program, fixed_key(), 1, {}, {}, parameters.at(parameters.example)[0])
+            before = jax.tree.leaves((model.before.values, model.before.observed))
+            after = jax.tree.leaves((model.ending.shapes.values, model.ending.shapes.log_likelihood))
+            unpaddable = after + [x for x in before if model.length in x.shape[1:]]
+            drawn = len(model.one_step.latents) + len(model.one_step.static_latents)
+            return jnp.zeros(model.length), jnp.zeros(drawn), jnp.zeros(len(unpaddable))
 
         return self._compile(sizes)
 

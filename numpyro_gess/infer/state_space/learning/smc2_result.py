@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws import counters
@@ -50,7 +51,7 @@ class SMC2State(NamedTuple):
 def outcome(key: Array, loop: ParameterLoop, run: LoopState) -> Outcome:
     key, prior_key, bridge_key = jax.random.split(key, 3)
     run, evidence_variance, evidence_signals = _with_settled_evidence(bridge_key, loop, run)
-    state, seen, ending = run.state, run.diagnostics, loop.model.ending()
+    state, seen, ending = run.state, run.diagnostics, loop.model.ending
     reads = ending.reads_outputs
     if late := [name for name, does in reads.log_likelihood.items() if does and name not in reads.values]:
         raise ValueError(
@@ -61,7 +62,7 @@ def outcome(key: Array, loop: ParameterLoop, run: LoopState) -> Outcome:
         model = loop.filters.dynamics(counters.key_of(particle.filter.key_data), particle.position).model
         lineage, carry = jax.tree.map(lambda leaf: leaf[None], (particle.latest.lineage, particle.latest.carry))
         statics, before = jax.tree.map(lambda leaf: leaf[lineage], (model.statics, model.before))
-        after = model.ending().run(key, lineage, statics, carry, None)
+        after = model.ending.run(key, lineage, statics, carry, None)
         return model.shared, *of_first_particle((statics, before, after))
 
     parameters, statics, before, after = loop.each(outside_the_scan, jax.random.split(key, loop.n), state.particles)
@@ -85,7 +86,7 @@ def outcome(key: Array, loop: ParameterLoop, run: LoopState) -> Outcome:
         signals={
             **evidence_signals,
             "memory": seen.autocorrelation,
-            "shift": _shift(run.rows.moments, loop.filters.parameters.sites, loop.model.angles),
+            "shift": _shift(run.rows.moments, run.time, loop.filters.parameters.sites, loop.model.angles),
             "log_likelihood_sd": jnp.sqrt(seen.noise),
             "collapsed_filters": jax.nn.softmax(state.log_weights) @ state.particles.filter.has_collapsed,
             "most_collapsed": seen.collapsed,
@@ -112,8 +113,34 @@ def outcome(key: Array, loop: ParameterLoop, run: LoopState) -> Outcome:
         log_weights=unnormalised(result.log_weights + math.log(loop.n), log_evidence),
         families=_with_collapsed_as_one(result.families, state.particles.filter.has_collapsed),
     )
-    alerts = run.notes.alerts | auxiliary_noise.empty_sites(jax.tree.map(jnp.isnan, result.observed))
+    gaps = jax.tree.map(jnp.isnan, result.observed)
+    gaps |= {name: (gaps[name].T | (jnp.arange(loop.model.length) >= run.time)).T for name in run.rows.observed}
+    alerts = run.notes.alerts | auxiliary_noise.empty_sites(gaps)
     return Outcome(result, (run.notes.faults, failures.site_faults(terms)), alerts)
+
+
+def with_length(series: Any, length: int, axis: int) -> Any:
+    """Cut, or padded with zeros. In NumPy, since JAX would compile for each length."""
+
+    def fitted(leaf: Array) -> np.ndarray:
+        kept = np.asarray(leaf)[(slice(None),) * axis + (slice(length),)]
+        return np.pad(kept, [(0, length - size if i == axis else 0) for i, size in enumerate(kept.shape)])
+
+    return jax.device_put(jax.tree.map(fitted, series))
+
+
+def trimmed(result: FilterResult, length: int) -> FilterResult:
+    """Without the rows of padded steps."""
+    run, axis = result.state.run, result.log_weights.ndim - 1
+    rows = with_length(run.rows, length, axis)
+    return replace(
+        result,
+        observed=result.observed | with_length({name: result.observed[name] for name in rows.observed}, length, 0),
+        history=with_length(result.history, length, axis),
+        filtered_mean=rows.moments[0],
+        filtered_sd=rows.moments[1],
+        state=result.state._replace(run=run._replace(rows=rows)),
+    )
 
 
 def _with_settled_evidence(
@@ -126,11 +153,17 @@ def _with_settled_evidence(
     )
     families = _with_collapsed_as_one(genealogy.families(), state.particles.filter.has_collapsed)
     second = bridge.from_population(
-        key, loop.target(run.time), 1, state.particles, state.log_weights, families, loop.proposals(run)[1]
+        key,
+        loop.target(run.time),
+        1,
+        state.particles,
+        state.log_weights,
+        families,
+        loop.proposals(run.prior, loop.floor(run))[1],
     )
     estimate, signals = settled(Estimate(state.log_evidence, variance), second.estimate, seen.autocorrelation)
     history, change = run.rows.history, jnp.nan_to_num(estimate.log - state.log_evidence)
-    history = replace(history, log_evidence_increment=history.log_evidence_increment.at[-1].add(change))
+    history = replace(history, log_evidence_increment=history.log_evidence_increment.at[run.time - 1].add(change))
     signals |= {
         "path_log_evidence": state.log_evidence,
         "lost_evidence": jnp.where(signals["unexplained_gap"] > 0, jnp.maximum(signals["evidence_gap"], 0), 0),
@@ -140,7 +173,7 @@ def _with_settled_evidence(
     return run, estimate.variance, signals
 
 
-def _shift(moments: Moments, names: Collection[str], angles: Collection[str]) -> Array:
+def _shift(moments: Moments, time: Array, names: Collection[str], angles: Collection[str]) -> Array:
     """How far a parameter's last mean lies from an earlier one, at most, in the larger of their sds.
 
     If the model is true, its mean square is below 1. Times at which it still had its prior do not count.
@@ -148,8 +181,9 @@ def _shift(moments: Moments, names: Collection[str], angles: Collection[str]) ->
 
     def largest(name: str) -> Array:
         mean, sd = moments[0][name], moments[1][name]
-        change = jnp.angle(jnp.exp(1j * (mean[-1] - mean))) if name in angles else mean[-1] - mean
-        spread, is_informed = jnp.maximum(sd, sd[-1]), sd < 0.7 * jax.lax.cummax(sd)
+        change = jnp.angle(jnp.exp(1j * (mean[time - 1] - mean))) if name in angles else mean[time - 1] - mean
+        spread = jnp.maximum(sd, sd[time - 1])
+        is_informed = ((sd < 0.7 * jax.lax.cummax(sd)).T & (jnp.arange(len(sd)) < time)).T
         return jnp.max(abs(change) / spread, where=is_informed & (spread > 1e-5 * abs(mean)), initial=0)
 
     return jnp.nanmax(jnp.array([largest(name) for name in names]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from numpyro_gess.infer.state_space.moments import Moments
 from numpyro_gess.infer.state_space.time_loop import Ancestry
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.genealogy import variance_term
-from numpyro_gess.smc.mcmc.rejuvenation import Rejuvenated
+from numpyro_gess.smc.mcmc.rejuvenation import Moves
 from numpyro_gess.smc.proposals.fitting import Spread
 
 _NOISIEST = 2.5  # variance of the log-likelihood, beyond which more state particles are cheaper than more moves
@@ -49,16 +50,20 @@ class Row(NamedTuple):
         entry = History(zero + np.inf, jnp.asarray(False), zero, jnp.int32(n), acceptance_rate=zero + np.nan)
         return cls(entry, moments, observed)
 
-    def after(self, info: kernel.Info, moved: Rejuvenated, moments: Moments) -> Row:
-        entry, acceptance = self.history, jnp.where(info.resampled, moved.acceptance_rate, np.nan)
+    def after(self, info: kernel.Info, moments: Moments) -> Row:
+        entry = self.history
         merged = History(
             jnp.minimum(entry.gess, info.gess),
             entry.resampled | info.resampled,
             entry.log_evidence_increment + info.log_evidence_increment,
             jnp.minimum(entry.num_unique, info.num_unique),
-            acceptance_rate=jnp.fmin(entry["acceptance_rate"], acceptance),
+            acceptance_rate=entry.acceptance_rate,
         )
         return Row(merged, moments, self.observed)
+
+    def after_moves(self, moves: Moves) -> Row:
+        least = jnp.fmin(self.history["acceptance_rate"], moves.acceptance_rate)
+        return self._replace(history=replace(self.history, acceptance_rate=least))
 
 
 class Diagnostics(NamedTuple):
@@ -88,13 +93,15 @@ class Diagnostics(NamedTuple):
             collapsed=jnp.maximum(self.collapsed, collapsed),
         )
 
-    def after_moves(self, info: kernel.Info, moved: Rejuvenated) -> Diagnostics:
+    def after_weighing(self, info: kernel.Info) -> Diagnostics:
+        variance = self.variance + jnp.where(info.resampled, variance_term(info.weights), 0)
+        return self._replace(variance=variance, is_too_noisy=jnp.asarray(False))
+
+    def after_moves(self, moves: Moves) -> Diagnostics:
         return self._replace(
-            variance=self.variance + jnp.where(info.resampled, variance_term(info.weights), 0),
-            autocorrelation=jnp.maximum(self.autocorrelation, info.resampled * moved.progress.autocorrelation),
-            noise=jnp.where(info.resampled, moved.totals.noise(), self.noise),
-            is_too_noisy=info.resampled & (moved.totals.noise(sigmas=1.5) > _NOISIEST),
-            filter_runs=self.filter_runs + moved.progress.steps.astype(np.int32),
+            autocorrelation=jnp.maximum(self.autocorrelation, moves.progress.autocorrelation),
+            noise=moves.totals.noise(),
+            is_too_noisy=moves.totals.noise(sigmas=1.5) > _NOISIEST,
         )
 
 

@@ -94,7 +94,13 @@ def moves(sample: WeightedSample) -> Iterator[Finding]:
     if "acceptance_rate" in history and (stuck := int((history["acceptance_rate"].min("chain") < 0.01).sum())):
         problem = f"At {stuck} stages hardly any move was accepted."
         from_prior = "starting from a guide", "checking the sample() of a prior of your own"
-        yield Finding("unreliable", problem, from_prior if is_tempering else cures_for(sample))
+        of_move = ("checking your move for NaN and for steps that are too long",) * bool(
+            sample.signal("move_mismatch").size
+        )
+        yield Finding("unreliable", problem, (of_move or from_prior) if is_tempering else cures_for(sample))
+    if sample.signal("move_mismatch").any():
+        problem = "The particles and the model's density disagree on a mean or a variance, by more than chance."
+        yield Finding("doubtful", problem, ("checking your move's log q(back) - log q(forth)", _MORE_MOVES[0]))
     has_second_estimate = bool(sample.signal("evidence_gap").size)
     if (drift := sample.signal("drift").max(initial=0)) > 0.3 and not has_second_estimate:
         problem = f"The moves did not reach equilibrium: the log-likelihood was still drifting ({drift:.1f} sd)."

@@ -1,0 +1,1 @@
+"""A result in one netCDF file, and back."""
