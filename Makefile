@@ -5,7 +5,8 @@ BIN = $(VENV)/bin
 PEERS = $(VENV)-peers
 PARTICLES = $(VENV)-particles
 # With two workers on two cores, threads that wait for each other inside LAPACK cost more than they give.
-PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal --durations 10 --ignore tests/devices
+PYTEST = OPENBLAS_NUM_THREADS=1 JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache \
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal --durations 10 --ignore tests/devices
 # Most tests spend their time compiling, which is nearly twice as fast without optimisation.
 UNOPTIMISED = XLA_FLAGS=--xla_backend_optimization_level=0
 
@@ -15,7 +16,7 @@ demo: $(VENV)/.base
 	$(BIN)/python -m numpyro_gess demo
 
 test: $(VENV)/.test
-	$(UNOPTIMISED) $(PYTEST) -m "not slow"
+	$(UNOPTIMISED) $(PYTEST) -m "not slow" $(ONLY)
 
 test-slow: $(VENV)/.test
 	$(PYTEST) -m "slow and not compiles"

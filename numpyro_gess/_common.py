@@ -55,7 +55,7 @@ def written_atomically(path: Path) -> Iterator[Path]:
     """Yield a path to write to. That file replaces ``path`` once it is whole and on the disk."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}, since there is no folder {path.parent}")
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    draft = path.with_name(f"{path.name}.{os.getpid()}.partial")
     try:
         yield draft
         with draft.open("rb+") as file:

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import importlib.util
 import json
-import os
 import sys
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +16,7 @@ import pandas as pd
 import xarray as xr
 from tqdm.auto import tqdm
 
+from numpyro_gess._common import written_atomically
 from numpyro_gess.stats.read.groups import SCHEMA
 
 CHECKPOINT_FORMAT = 1
@@ -48,7 +47,7 @@ class Workspace:
         with tqdm(total=count, initial=count - len(missing), desc=part, smoothing=0.05) as bar:
             for index, unit in zip(missing, compute(missing), strict=True):
                 arrays: dict[str, Any] = {"_header": header, **unit}
-                with _atomic(paths[index]) as temporary, temporary.open("wb") as file:
+                with written_atomically(paths[index]) as temporary, temporary.open("wb") as file:
                     np.savez(file, **arrays)
                 bar.update()
         return [self._resumed[path] if path in self._resumed else self._load(path) for path in paths]
@@ -71,12 +70,12 @@ class Workspace:
         return unit
 
     def write_table(self, name: str, table: pd.DataFrame) -> None:
-        with _atomic(self.folder / f"{name}.csv") as temporary:
+        with written_atomically(self.folder / f"{name}.csv") as temporary:
             table.to_csv(temporary, index=False, float_format="%.6g")
 
     def write_dataset(self, name: str, dataset: xr.Dataset) -> None:
         labelled = dataset.assign_attrs(gess_schema=SCHEMA, settings=json.dumps(self._settings))
-        with _atomic(self.folder / f"{name}.nc") as temporary:
+        with written_atomically(self.folder / f"{name}.nc") as temporary:
             labelled.to_netcdf(temporary, engine="h5netcdf")
 
     def write_figure(self, name: str, rows: int, columns: int, draw: Callable[[np.ndarray], None]) -> None:
@@ -87,18 +86,5 @@ class Workspace:
 
         figure = Figure(figsize=(4.4 * columns, 3.3 * rows), layout="constrained")
         draw(np.ravel(figure.subplots(rows, columns)))
-        with _atomic(self.folder / f"{name}.png") as temporary:
+        with written_atomically(self.folder / f"{name}.png") as temporary:
             figure.savefig(temporary, format="png", dpi=100)
-
-
-@contextmanager
-def _atomic(path: Path) -> Iterator[Path]:
-    """A temporary file that replaces ``path`` only once it is whole and on disk."""
-    temporary = path.with_name(f"{path.name}.{os.getpid()}.partial")
-    try:
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)

@@ -39,7 +39,7 @@ def load(path: str | os.PathLike[str]) -> Result:
 
     A container from ``to_arviz``, of any release, gives a result without the state that ``extend`` and ``forecast``
     need. Nothing in the file is run as code. Where a model's carry is of your own class, the result holds its arrays
-    in a list. It is an error if draws have been dropped from the file since.
+    in a dict. It is an error if draws have been dropped from the file since.
 
     path
         A netCDF file, or a zarr folder.

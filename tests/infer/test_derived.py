@@ -110,7 +110,9 @@ def test_shifts_and_their_error(autocorrelation):
 
 def test_shifts_count_draws_of_no_weight_and_warn_of_earlier_weights():
     table = ng.summary(ng.from_samples({"x": [1e3, 2e3, 9e3]}, [0, 0, -np.inf]), kind="shift")
-    assert table.loc["x", ["unweighted_mean", "mean"]].tolist() == [4000, 1500] and "-0.574" in str(table)
+    assert (
+        table.loc["x", ["unweighted_mean", "mean"]].tolist() == [4000, 1500] and round(table["shift"]["x"], 3) == -0.574
+    )
     weighted = ng.from_samples(DATA.draws(500), np.random.default_rng(1).normal(0, 0.1, 500))
     with pytest.warns(UserWarning, match="had weights before"):
         ng.summary(ng.reweight(weighted, DATA.model, DATA.model), kind="shift")

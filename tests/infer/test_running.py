@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -133,10 +134,12 @@ def test_an_interrupted_run_resumes_and_other_runs_are_refused(name, tmp_path, m
 
 @pytest.mark.compiles
 def test_a_checkpoint_knows_what_the_model_closes_over(tmp_path):
-    scale = 0.1
-    sampler = replace(SAMPLERS["tempering"][0], model=lambda: shifted(np.ones(3), scale), checkpoint=tmp_path / "run")
+    def capped():
+        numpyro.sample("y", dist.Normal(jnp.minimum(numpyro.sample("mu", dist.Normal(0, 5)), cap)), obs=3.0)
+
+    sampler, cap = replace(SAMPLERS["tempering"][0], model=capped, checkpoint=tmp_path / "run"), 10
     sampler.run(KEY)
-    scale = 0.11
+    cap = 3.4
     with pytest.raises(ValueError, match="another model or other data"):
         sampler.run(KEY)
 

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from collections import namedtuple
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -17,6 +18,7 @@ import pytest
 from numpyro.contrib.control_flow import scan
 
 import numpyro_gess as ng
+from numpyro_gess.infer.model.traced import Leaves, restructured
 from numpyro_gess.infer.storage.skeleton import put_together, taken_apart
 from tests.helpers import KEY
 from tests.released import models
@@ -116,3 +118,10 @@ def test_a_failed_save_keeps_the_old_file_and_other_files_are_named(tmp_path):
     for name, cause in {"thin.nc": "thinned", "table.csv": "holds no result"}.items():
         with pytest.raises(ValueError, match=cause):
             ng.load(tmp_path / name)
+
+
+def test_a_container_is_filled_by_name():
+    saved = Leaves.of(Trend(slope=1, level=2))
+    assert restructured([saved], [namedtuple("Turned", "level slope")(0, 0)]) == [(2, 1)]
+    with pytest.raises(ValueError, match=r"\['a', 'b'\], where the result has \['slope', 'level'\]"):
+        restructured([saved], [namedtuple("Other", "a b")(0, 0)])

@@ -110,15 +110,19 @@ def one_row(tree: Any) -> Any:
 
 
 @jax.tree_util.register_pytree_node_class
-class Leaves(list):
-    """The arrays of a user's own container, which a file cannot name."""
-
-    def tree_flatten(self) -> tuple[list[Any], None]:
-        return list(self), None
+class Leaves(dict):
+    """The arrays of a user's own container, which a file cannot name, by their places in it."""
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> Leaves:
-        return cls(leaves)
+    def of(cls, container: Any) -> Leaves:
+        return cls({jax.tree_util.keystr(path).lstrip("."): x for path, x in jax.tree.leaves_with_path(container)})
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
+        return list(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, places: tuple[str, ...], leaves: Any) -> Leaves:
+        return cls(zip(places, leaves, strict=True))
 
 
 def restructured(tree: Any, like: Any) -> Any:
@@ -128,7 +132,11 @@ def restructured(tree: Any, like: Any) -> Any:
         return isinstance(node, Leaves)
 
     def gathered(node: Any, container: Any) -> Any:
-        return jax.tree.unflatten(jax.tree.structure(container), node) if is_loose(node) else node
+        if not is_loose(node):
+            return node
+        if node.keys() != (places := Leaves.of(container)).keys():
+            raise ValueError(f"the model has a container of {list(places)}, where the result has {list(node)}")
+        return jax.tree.unflatten(jax.tree.structure(container), [node[place] for place in places])
 
     return (
         jax.tree.map(gathered, tree, like, is_leaf=is_loose)

@@ -153,7 +153,7 @@ class Sampler:
         key, params = as_key(key), dict(self.params or {})
         eager = not is_staging() and not has_tracers((key, params, inputs, args, kwargs))
         if eager:
-            bar.say("compiling")
+            bar.say("starting")
         given = key, params, guide_setup.prepare(self._guide, params, args, kwargs, eager), inputs
         has_runs = self.num_runs > 1 and self._maps_runs
         workers = min(cores.available(), self.num_runs) if has_runs and jax.device_count() == 1 else 1
@@ -162,6 +162,7 @@ class Sampler:
             if eager and not start.holds_tracers:
                 block = len(jax.tree.leaves(start.shapes)[0]) if has_runs else None
                 driver = Driver(self._compiled.executables, block, bar, checkpoint, pilot)
+                bar.say("starting" if start.is_ready else "compiling")
                 start.start_compiling((given, 0))
                 driver.prepare(start.shapes)
                 firsts = range(0, self.num_runs if block and not pilot else 1, block or 1)

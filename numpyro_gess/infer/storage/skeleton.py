@@ -50,14 +50,18 @@ def taken_apart(x: Any, path: str, keep: Callable[[str, np.ndarray], Any]) -> An
         return {"frame": named({"data": dict(x.items())})}
     if isinstance(x, jax.Array | np.ndarray | np.generic):
         return _array(x, path, keep)
-    if type(x) in (list, tuple, Leaves):
+    if type(x) in (list, tuple):
         return {type(x).__name__.lower(): parts(enumerate(x))}
     if type(x) is dict:
         return {"dict": list(zip(parts(enumerate(x)), parts(x.items()), strict=True))}
     if type(x).__module__.startswith("numpyro_gess.") and (dataclasses.is_dataclass(x) or isinstance(x, tuple)):
         return {"record": named({name: getattr(x, name) for name in fields_of(x)})}
     leaves = jax.tree.leaves(x)
-    return {"omitted": type(x).__name__} if leaves and leaves[0] is x else {"leaves": parts(enumerate(leaves))}
+    return (
+        {"omitted": type(x).__name__}
+        if leaves and leaves[0] is x
+        else {"leaves": named(x if isinstance(x, Leaves) else Leaves.of(x))}
+    )
 
 
 def put_together(skeleton: Any, fetch: Callable[[Any], np.ndarray], record: Callable[[dict[str, Any]], Any]) -> Any:

@@ -18,6 +18,7 @@ from numpyro_gess.infer.model.site_record import Record, total
 from numpyro_gess.infer.model.traced import has_gradient, trace
 from numpyro_gess.infer.results import Result, SMCResult, criterion_fields, unnormalised
 from numpyro_gess.infer.runtime import failures
+from numpyro_gess.infer.runtime.driving.checkpoints import probe_positions
 from numpyro_gess.infer.runtime.driving.loops import While
 from numpyro_gess.infer.runtime.harness import Outcome
 from numpyro_gess.infer.tempering.paths import Each, Path, Start
@@ -109,9 +110,9 @@ class Tempering:
         )
 
     def probe(self) -> Any:
-        """The densities at a fixed position, and the data."""
-        position = jnp.linspace(0.1, 0.9, self.path.model.dimension)
-        return self._point(position), self.path.model.read(position, None).observed
+        """The densities at some fixed positions, and the data."""
+        positions = jnp.asarray(probe_positions(self.path.model.dimension))
+        return self.each(self._point, positions), self.path.model.read(positions[0], None).observed
 
     def _outcome(self, key: Array, target: Target, fits: list[defaults.Fit], first: FirstDraws, last: Stage) -> Outcome:
         (bridge_key, noise_key), model = jax.random.split(key, 4)[2:], self.path.model

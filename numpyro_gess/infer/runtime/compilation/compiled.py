@@ -58,6 +58,10 @@ class Bound:
     def __init__(self, call: _Call, arrays: list[Any]) -> None:
         self.shapes, self.holds_tracers, self._call, self._arrays = call.shapes, call.holds_tracers, call, arrays
 
+    @property
+    def is_ready(self) -> bool:
+        return self._call.flat.is_ready
+
     def start_compiling(self, inputs: Any) -> None:
         self._call.flat.start(self._call.constants, *jax.tree.leaves((inputs, self._arrays)))
 

@@ -22,6 +22,11 @@ _FEWEST_SECONDS, _WORK_PER_WRITE = 1.0, 20  # so writing takes at most a twentie
 _HEADER, _RUNS, _PROBE = "header", "runs", "probe"
 
 
+def probe_positions(dimension: int) -> np.ndarray:
+    """Where a model's densities are taken, to know it again: on both sides, near and far."""
+    return np.outer([-30, -10, -3, -1, 1, 3, 10, 30], np.linspace(0.9, 0.3, dimension))
+
+
 class Checkpoint:
     """``identity`` maps what must be the same to its description. ``notes`` are the sampler's own, such as its phase.
 

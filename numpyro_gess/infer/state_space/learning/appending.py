@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_gess.infer.model.arguments import Fingerprint
-from numpyro_gess.infer.model.traced import Leaves
+from numpyro_gess.infer.model.traced import Leaves, restructured
 
 _ARRAYS = (np.ndarray, jax.Array, pd.Series, pd.DataFrame)
 _INTEGERS = (int, np.integer)
@@ -47,11 +47,13 @@ class Arguments:
         """What a file could not hold, such as a function, is taken from the ``new`` arguments."""
 
         def fill(old: Any, more: Any) -> Any:
+            if isinstance(old, Leaves):
+                return restructured(old, more)
             if isinstance(old, dict) and isinstance(more, dict):
                 return {key: fill(value, more.get(key, value)) for key, value in old.items()}
             if isinstance(old, tuple | list) and isinstance(more, tuple | list) and len(old) == len(more):
                 return _like(more, list(map(fill, old, more)))
-            return more if old is ... or isinstance(old, Leaves) else old
+            return more if old is ... else old
 
         return replace(self, args=fill(self.args, new.args), kwargs=fill(self.kwargs, new.kwargs))
 

@@ -21,6 +21,7 @@ from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.results import FilterResult, require_same_precision
 from numpyro_gess.infer.runtime import failures, memory
 from numpyro_gess.infer.runtime.compilation.compiled import Compiled, has_tracers, is_staging
+from numpyro_gess.infer.runtime.driving.checkpoints import probe_positions
 from numpyro_gess.infer.runtime.driving.loops import While
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 from numpyro_gess.infer.state_space import forecasting
@@ -251,7 +252,11 @@ class SMC2(Sampler):
         memory.require_memory(size, f"{n * runs:,} filters of {states:,} particles", "use fewer")
         if parameters.example.size >= max(loop.model.length, 20):
             warn(f"all {parameters.example.size} numbers before the scan are parameters; draw states in the step")
-        probed = probe(job.model, jnp.linspace(0.1, 0.9, parameters.example.size)) if self.checkpoint else ()
+        probed = (
+            jax.lax.map(partial(probe, job.model), jnp.asarray(probe_positions(parameters.example.size)))
+            if self.checkpoint
+            else ()
+        )
 
         def one_run(key: Array, index: Array) -> While:
             first_key, loop_key, ending_key = jax.random.split(key, 3)
