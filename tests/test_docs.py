@@ -11,7 +11,15 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def case(page):
-    compiles_long = page.name in ("choosing.md", "filtering.md", "fits.md", "parameters.md", "tempering.md")
+    compiles_long = page.name in (
+        "choosing.md",
+        "filtering.md",
+        "fits.md",
+        "parameters.md",
+        "tempering.md",
+        "tutorial.md",
+        "smc.md",
+    )
     return pytest.param(page, id=page.name, marks=[pytest.mark.compiles] * compiles_long)
 
 
