@@ -16,6 +16,10 @@ from tests.smc.test_moves import EXACT, noisy, particle
 RUNS, N, LOG_CONSTANT = 400, 600, -1234.5
 
 
+def bridged(at_particles, weights, families, at_draws):
+    return bridge.estimate_of(bridge.solve(at_particles, weights, at_draws), weights, families)
+
+
 def assert_calibrated(estimates, exact, max_se):
     logs, variances = np.asarray(estimates, float)
     assert_mean(logs, exact, max_se=max_se)
@@ -29,13 +33,13 @@ def test_the_bridge_and_its_error_for_weighted_and_copied_draws(copies):
     x, draws = np.repeat(sampled.rvs((RUNS, N // copies), 0), copies, 1), reference.rvs((RUNS, N), 1)
     at_particles, at_draws = (LOG_CONSTANT + target.logpdf(z) - reference.logpdf(z) for z in (x, draws))
     weights, families = jax.nn.softmax(target.logpdf(x) - sampled.logpdf(x)), jnp.arange(N)[None] // copies
-    found = jax.vmap(bridge.bridge, (0, 0, None, 0))(at_particles, weights, families, at_draws)
+    found = jax.vmap(bridged, (0, 0, None, 0))(at_particles, weights, families, at_draws)
     assert_calibrated(found, LOG_CONSTANT, 0.004)
 
 
 def test_a_bridge_without_overlap_gives_no_estimate():
     x = np.random.default_rng(0).normal(size=(2, N))
-    found = bridge.bridge(72 + 12 * x[0], jnp.full(N, 1 / N), jnp.arange(N)[None], -72 + 12 * x[1])
+    found = bridged(72 + 12 * x[0], jnp.full(N, 1 / N), jnp.arange(N)[None], -72 + 12 * x[1])
     assert found.variance == np.inf
 
 

@@ -79,7 +79,7 @@ def from_population(
         stranded = weights @ (at_particles < plain + math.log(RARE))
         solution = solve(at_particles, weights, at_draws)
         mismatch = _mismatch(particles.position, weights, draws, solution)
-        return Bridged(_estimate(solution, weights, families), jnp.isnan(found).mean(), stranded, mismatch), plain
+        return Bridged(estimate_of(solution, weights, families), jnp.isnan(found).mean(), stranded, mismatch), plain
 
     references = [jnp.concatenate([x[0], x[1][:, n % 2 :]], 1) for x in jax.lax.map(of_half, jnp.arange(2))]
     ((logs, variances), *checks), plain = jax.lax.map(against, references)
@@ -99,12 +99,8 @@ class Solution(NamedTuple):
     overlaps: Array
 
 
-def bridge(at_particles: Array, weights: Array, families: Array, at_draws: Array) -> Estimate:
-    """:func:`solve`, with a variance, which is infinite without overlap. ``families`` label dependent particles."""
-    return _estimate(solve(at_particles, weights, at_draws), weights, families)
-
-
-def _estimate(solution: Solution, weights: Array, families: Array) -> Estimate:
+def estimate_of(solution: Solution, weights: Array, families: Array) -> Estimate:
+    """With a variance, which is infinite without overlap. ``families`` label dependent particles."""
     log, of_particles, of_draws, overlaps = solution
     variance = jnp.sum((of_draws - 1 / len(of_draws)) ** 2) + grouped_variance(of_particles - weights, families)
     is_usable = overlaps & jnp.isfinite(log + variance)
