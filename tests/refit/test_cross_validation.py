@@ -13,6 +13,7 @@ from numpyro.contrib.control_flow import scan
 from scipy import special, stats
 
 import numpyro_gess as ng
+from numpyro_gess.infer.refit.weighting import weighed
 from numpyro_gess.smc import Criterion
 from numpyro_gess.stats.read import arviz_compat
 from tests.helpers import KEY
@@ -197,3 +198,13 @@ def test_a_fold_whose_posterior_is_a_funnel():
         folds = ng.loo({"tau": tau[:, 0], "a": rng.normal(shrinkage * y, shrinkage**0.5 * noise)}, schools).folds
     assert folds["method"][6] == "tempering" and folds["trusted"].drop(6).all()
     assert abs(folds["elpd"] - special.logsumexp(whole) + special.logsumexp(whole - terms, 0)).max() < 0.3
+
+
+@pytest.mark.parametrize(
+    ("n", "sd", "is_trusted"),
+    [(4000, 0.8, True), (1000, 0.8, False), (1000, 0.5, True), (200, 0.5, False), (200, 0.2, True)],
+)
+def test_few_draws_need_more_even_weights(n, sd, is_trusted):
+    quantiles = stats.norm.ppf((np.arange(n) + 0.5) / n)
+    ratio = weighed(sd * np.random.default_rng(0).permutation(quantiles), Criterion("kish", 0.3))
+    assert ratio.pareto_k < 0.5 and ratio.is_trusted == is_trusted
