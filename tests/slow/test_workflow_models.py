@@ -82,15 +82,14 @@ def test_gaps_that_the_density_depends_on():
     assert_mean(data.posterior_predictive["y"][0], [2, 1, 0.5], max_se=0.03)
 
 
-def test_discrete_latents_that_the_draws_lack():
+def test_discrete_latents_that_the_draws_lack_are_summed_out():
     def model():
         x = numpyro.sample("x", dist.Normal())
         numpyro.sample("y", dist.Normal(x + 2 * numpyro.sample("z", dist.Bernoulli(0.3))), obs=1.7)
 
     data = ng.from_samples({"x": np.zeros(2000)}, np.zeros(2000)).to_arviz(model=model)
-    densities = stats.norm([0, 2]).pdf(1.7)
-    is_one = np.isclose(data.log_likelihood["y"].values.ravel(), np.log(densities[1]))
-    assert_mean(is_one, 0.3 * densities[1] / (densities @ [0.7, 0.3]), max_se=0.012)
+    summed_out = np.log(stats.norm([0, 2]).pdf(1.7) @ [0.7, 0.3])
+    np.testing.assert_allclose(data.log_likelihood["y"].values, summed_out, rtol=1e-5)
 
 
 def test_scoped_names_go_out_and_come_back():
