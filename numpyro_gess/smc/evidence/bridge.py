@@ -21,6 +21,7 @@ from numpyro_gess.smc.proposals.fitting import Reference, standardised
 _ITERATIONS = 40
 _CHANCE = 4  # standard errors
 _FAR_BETTER = 10  # in variance
+_DRAWS_PER_PARTICLE = 4  # for an exact target: a draw costs one evaluation, and a particle has cost a hundred
 RARE = 0.05
 
 
@@ -55,17 +56,18 @@ def from_population(
     stacked by half, those serve, which spares a fifth of the compilation.
     """
     n, weights, log_densities = len(log_weights), jax.nn.softmax(log_weights), particles.log_density(exponent)
-    draw_key, evaluate_key = jax.random.split(key)
+    (draw_key, evaluate_key), multiple = jax.random.split(key), _DRAWS_PER_PARTICLE if target.at else 1
 
     def of_half(number: Array) -> list[Array]:
         (positions, seen), others = other_half(number, (particles.position, log_densities), log_weights)
-        own, rows = half_of(number, (particles.position, jnp.arange(n)))
+        own = half_of(number, particles.position)
+        rows = number * multiple * len(own) + jnp.arange(multiple * len(own))
 
         def with_reference(fit: Reference) -> tuple[Array, ...]:
             draws = jax.vmap(lambda row: fit.draw(Stream(draw_key, row)))(rows)
-            at_own, at_draws = jax.vmap(jax.vmap(fit.log_density))(jnp.stack([own, draws]))
+            at_own, at_draws = jnp.split(jax.vmap(fit.log_density)(jnp.vstack([own, draws])), [len(own)])
             is_usable = jnp.isfinite(draws).all(1)
-            return jnp.where(is_usable[:, None], draws, own), at_own, jnp.where(is_usable, at_draws, np.inf)
+            return jnp.where(is_usable[:, None], draws, own[0]), at_own, jnp.where(is_usable, at_draws, np.inf)
 
         ready = jax.tree.map(lambda leaf: leaf[number], list(fitted))
         found = [*map(with_reference, ready or [fit(positions, jnp.exp(others), seen) for fit in fits])]
@@ -75,13 +77,14 @@ def from_population(
         draws, of_particles, of_draws = reference
         found = target.evaluate(evaluate_key, draws).log_density(exponent)
         at_particles, at_draws = log_densities - of_particles, jnp.where(found < np.inf, found - of_draws, -np.inf)
-        plain = jax.nn.logsumexp(at_draws, b=1 / n, where=~jnp.isnan(at_draws))
+        plain = jax.nn.logsumexp(at_draws, b=1 / len(draws), where=~jnp.isnan(at_draws))
         stranded = weights @ (at_particles < plain + math.log(RARE))
         solution = solve(at_particles, weights, at_draws)
         mismatch = _mismatch(particles.position, weights, draws, solution)
         return Bridged(estimate_of(solution, weights, families), jnp.isnan(found).mean(), stranded, mismatch), plain
 
-    references = [jnp.concatenate([x[0], x[1][:, n % 2 :]], 1) for x in jax.lax.map(of_half, jnp.arange(2))]
+    halves = zip(jax.lax.map(of_half, jnp.arange(2)), (multiple, 1, multiple), strict=True)
+    references = [jnp.concatenate([x[0], x[1][:, n % 2 * each :]], 1) for x, each in halves]
     ((logs, variances), *checks), plain = jax.lax.map(against, references)
     # Wrong shares of modes bias a bridge, but not plain importance sampling from the same draws.
     refined = variances[-1] + (logs[-1] - plain[-1]) ** 2
@@ -131,12 +134,13 @@ def solve(at_particles: Array, weights: Array, at_draws: Array) -> Solution:
     at_particles, at_draws = at_particles - shift, at_draws - shift
 
     def terms(log_constant: Array) -> tuple[Array, Array]:
-        return jax.nn.log_sigmoid(at_draws - log_constant), jax.nn.log_sigmoid(log_constant - at_particles)
+        middle = log_constant + math.log(len(at_draws) / len(weights))
+        return jax.nn.log_sigmoid(at_draws - middle), jax.nn.log_sigmoid(middle - at_particles)
 
     def improve(_: Array, log_constant: Array) -> Array:
         from_draws, from_particles = terms(log_constant)
         gain = jax.nn.logsumexp(from_draws) - jax.nn.logsumexp(from_particles + jnp.log(weights))
-        return log_constant + gain - math.log(len(at_draws))
+        return log_constant + gain - math.log(len(weights))
 
     log_constant = jax.lax.fori_loop(0, _ITERATIONS, improve, jnp.zeros(()))
     from_draws, from_particles = terms(log_constant)
