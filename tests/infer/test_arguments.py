@@ -204,3 +204,34 @@ def test_the_models_own_error_is_the_one_raised_and_is_not_remembered():
         sampler.run(KEY, pd.Series([1.0]))
     limit[0] = 1
     assert sampler.run(KEY, pd.Series([1.0])).log_evidence == 0
+
+
+def test_classes_and_what_their_methods_read_are_not_stale():
+    class Settings:
+        factor = 2.0
+
+        @property
+        def value(self):
+            return self.factor * other[0]
+
+    other = [1.0]
+    run = reporting(lambda: Settings().value)
+    assert run() == 2
+    Settings.factor = 3.0
+    assert run() == 3
+    other[0] = 5.0
+    assert run() == 15
+
+
+def test_an_array_of_which_jax_keeps_an_old_copy_is_refused():
+    data = np.zeros(2)
+    held = jax.make_jaxpr(lambda x: x * data)(1.0)
+    run = reporting(lambda: jnp.exp(data))
+    run()
+    data += np.log(2)
+    with pytest.raises(ValueError, match="changed in place"):
+        run()
+    with pytest.raises(ValueError, match="changed in place"):
+        ng.evidence({"x": np.zeros(9)}, lambda: numpyro.sample("x", dist.Normal(data.sum())))
+    data = data.copy()
+    assert run() == pytest.approx([2, 2]) and not np.any(held.consts[0])

@@ -6,13 +6,16 @@ import copy
 import hashlib
 import io
 import pickle
+import sys
 import sysconfig
 import types
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -20,6 +23,7 @@ from numpyro_gess._common import warn
 from numpyro_gess.infer.model.distributions.missing import as_data
 
 _LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_READ_FROM_CLASSES = (types.FunctionType, int, float, str, tuple, np.ndarray, np.generic, jax.Array)
 
 
 class Split(NamedTuple):
@@ -133,7 +137,7 @@ class Fingerprint:
             self.digest = None
         else:
             self.digest = hashlib.sha256(pickler.file.getbuffer()).digest()
-        self.holds_numpy = pickler.met_numpy and self.digest is not None
+        self.holds_numpy = bool(pickler.arrays) and self.digest is not None
         self._kept_alive = pickler.known_by_identity
 
     def __eq__(self, other: object) -> bool:
@@ -143,23 +147,44 @@ class Fingerprint:
         return hash(self.digest)
 
 
+def require_current_arrays(programs: Any) -> None:
+    """JAX keeps the 32-bit copy of a 64-bit array while any program holds it, whatever becomes of the array."""
+    pickler = _ContentPickler()
+    with suppress(Exception):  # as in Fingerprint; the arrays met so far still count
+        pickler.dump(programs)
+    for array in (x for x in pickler.arrays if is_numeric(x) and x.dtype != jnp.result_type(x)):
+        with jax.ensure_compile_time_eval():
+            seen = np.asarray(jnp.asarray(array))
+        if not np.array_equal(seen, array.astype(seen.dtype), equal_nan=True):
+            raise ValueError(
+                f"the model reads an array of shape {array.shape} that was changed in place, and JAX still has its "
+                "old values; bind a copy instead, as in y = y.copy(), or pass the array as an argument"
+            )
+
+
 class _ContentPickler(pickle.Pickler):
-    """Knows classes and code by identity, since a name can be bound anew, and a function also by what it reads."""
+    """Knows classes and code by identity, since a name can be bound anew, and the user's also by what they read."""
 
     def __init__(self) -> None:
-        self.file, self.met_numpy = io.BytesIO(), False
+        self.file = io.BytesIO()
+        self.arrays: list[np.ndarray] = []
         self.known_by_identity: list[Any] = []
         super().__init__(self.file)
 
     def persistent_id(self, obj: Any) -> int | None:
         is_library = isinstance(obj, types.FunctionType) and not obj.__closure__ and _is_installed(obj)
-        if not (is_library or isinstance(obj, type | types.CodeType | types.ModuleType)):
+        if not (is_library or isinstance(obj, type | types.CodeType | types.ModuleType)) or _is_users_class(obj):
             return None
         self.known_by_identity.append(obj)
         return id(obj)
 
     def reducer_override(self, obj: Any) -> Any:
-        self.met_numpy |= isinstance(obj, np.ndarray)
+        if isinstance(obj, np.ndarray):
+            self.arrays.append(obj)
+        if isinstance(obj, type):
+            self.known_by_identity.append(obj)
+            members = (getattr(x, "fget", getattr(x, "__func__", x)) for x in vars(obj).values())
+            return list, (), (id(obj), obj.__bases__, [x for x in members if isinstance(x, _READ_FROM_CLASSES)])
         if not isinstance(obj, types.FunctionType):
             return NotImplemented
         names = () if _is_installed(obj) else sorted(_names_in(obj.__code__))
@@ -171,6 +196,13 @@ class _ContentPickler(pickle.Pickler):
 def _is_installed(function: types.FunctionType) -> bool:
     """A library's globals are taken not to change."""
     return function.__code__.co_filename.startswith(_LIBRARY_FOLDERS)
+
+
+def _is_users_class(obj: Any) -> bool:
+    if not isinstance(obj, type) or obj.__module__.startswith("numpyro_gess."):
+        return False
+    file = getattr(sys.modules.get(obj.__module__), "__file__", None)
+    return obj.__module__ == "__main__" or (file is not None and not file.startswith(_LIBRARY_FOLDERS))
 
 
 def _names_in(code: types.CodeType) -> set[str]:

@@ -32,6 +32,7 @@ class Survey(NamedTuple):
     def of(cls, model: Callable[[], Any], role: str) -> Survey:
         if not callable(model):
             raise TypeError(f"{role} must be a model with its data bound, such as partial(model, data); got {model!r}")
+        arguments.require_current_arrays(model)
         try:
             return cls._of(Program(model, (), {}, {}))
         except (TypeError, AttributeError):  # such as y[t] for a traced t, for which the samplers convert y too

@@ -84,6 +84,7 @@ class Compiled:
     ) -> None:
         self._fn, self._signature_of, self._capacity = fn, partial(signature_of, programs, params), capacity
         self._programs = programs
+        self._context: Hashable = None
         self._calls: OrderedDict[Hashable, _Call | None] = OrderedDict()
         self.executables = Executables(capacity)
 
@@ -95,6 +96,9 @@ class Compiled:
         errors: list[Exception] = []
         unfit: list[Hashable] = []
         context = jnp.result_type(float), *map(Fingerprint, self._programs)
+        if context != self._context:
+            arguments.require_current_arrays(self._programs)
+            self._context = context
         for way in self._ways((args, kwargs), errors):
             arrays = [x.astype(jnp.result_type(x)) if type(x) is np.ndarray else x for x in way.split.arrays]
             key = (Fingerprint((way.split.rest, options)), types_of((inputs, arrays)), way[1:], context)

@@ -15,6 +15,7 @@ from numpyro.util import is_prng_key
 
 from numpyro_gess._common import Array, warn
 from numpyro_gess.draws.counters import as_key, fixed_key
+from numpyro_gess.infer.model import arguments
 from numpyro_gess.infer.model.scan.parameters import Parameters
 from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.model.traced import Traced, trace
@@ -156,6 +157,7 @@ class PMMH(MCMCKernel):
         model_args, model_kwargs
             The model's arguments, as a tuple and a dict.
         """
+        arguments.require_current_arrays((self.model, self.guide, model_args, model_kwargs))
         parameters, estimate = self._estimator(model_args, model_kwargs)
         start = partial(_first_state, parameters, estimate, num_warmup)
         state, faults = (
