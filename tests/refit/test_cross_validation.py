@@ -208,3 +208,24 @@ def test_few_draws_need_more_even_weights(n, sd, is_trusted):
     quantiles = stats.norm.ppf((np.arange(n) + 0.5) / n)
     ratio = weighed(sd * np.random.default_rng(0).permutation(quantiles), Criterion("kish", 0.3))
     assert ratio.pareto_k < 0.5 and ratio.is_trusted == is_trusted
+
+
+def test_a_factor_with_a_term_for_each_row_is_never_dropped_in_silence():
+    rng, rows = np.random.default_rng(0), np.arange(30)
+    times = np.minimum(rng.exponential(2, 30), 2)
+
+    def survival():
+        rate = numpyro.sample("rate", dist.Gamma(2, 2))
+        with numpyro.plate("row", 30):
+            numpyro.sample("time", dist.Exponential(rate).mask(times < 2), obs=times)
+            numpyro.factor("censored", -rate * times * (times == 2))
+
+    def log_evidence(kept):
+        shape = 2 + np.sum(times[kept] < 2)
+        return special.gammaln(shape) - shape * np.log(2 + times[kept].sum())
+
+    draws = {"rate": rng.gamma(2 + np.sum(times < 2), 1 / (2 + times.sum()), 4000)}
+    with pytest.raises(ValueError, match="has a term for each row"):
+        ng.loo(draws, survival)
+    exact = [log_evidence(rows) - log_evidence(rows != row) for row in rows]
+    assert_exact(ng.loo(draws, survival, var_name=["time", "censored"], groups="row"), exact)

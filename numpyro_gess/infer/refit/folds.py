@@ -69,10 +69,19 @@ def times(entries: Entries, present: np.ndarray, var_name: Any) -> tuple[np.ndar
 
 
 def _chosen(entries: Entries, var_name: str | Iterable[str] | None) -> list[str]:
-    """A factor counts as data only if it is named, or if the model observes nothing else."""
+    """A factor counts as data only if it is named, or if the model observes nothing else.
+
+    One with a term for each row may be a prior, or a part of the row's likelihood, so the user must say which.
+    """
     observed = list(entries.shapes)
     if var_name is None:
         names = [name for name in observed if name not in entries.factors] or observed
+        rows = {entries.shapes[name][:1] for name in names} - {()}
+        if unclear := [name for name in observed if name not in names and entries.shapes[name][:1] in rows]:
+            raise ValueError(
+                f"the factor {unclear} has a term for each row. If it is likelihood, as for censored rows, pass "
+                f"var_name={names + unclear}, and in loo the rows' plate or labels as groups; if not, var_name={names}"
+            )
     else:
         names = [var_name] if isinstance(var_name, str) else list(var_name)
     if not names or not set(names) <= set(observed):
