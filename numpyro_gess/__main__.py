@@ -19,6 +19,7 @@ _STUDIES = {"simplex": simplex, "gaussian": gaussian, "volatility": volatility}
 _FLAGS = {
     "log=True": "--log",
     "log=False": "--no-log",
+    "log=": "--log or --no-log",
     "nan_policy='omit'": "--nan-policy omit",
     "group=": "--group",
     "coords=": "--coords",

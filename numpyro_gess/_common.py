@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import os
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -55,7 +56,7 @@ def written_atomically(path: Path) -> Iterator[Path]:
     """Yield a path to write to. That file replaces ``path`` once it is whole and on the disk."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}, since there is no folder {path.parent}")
-    draft = path.with_name(f"{path.name}.{os.getpid()}.partial")
+    draft = path.with_name(f"{path.name}.{os.getpid()}.{threading.get_ident()}.partial")
     try:
         yield draft
         with draft.open("rb+") as file:

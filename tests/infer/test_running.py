@@ -21,7 +21,7 @@ import numpyro_gess as ng
 from benchmarks.problems.tuning import learning
 from numpyro_gess._common import enable_x64
 from numpyro_gess.infer.runtime import cores
-from numpyro_gess.infer.runtime.driving import checkpoints, segments
+from numpyro_gess.infer.runtime.driving import checkpoints, identity, segments
 from numpyro_gess.infer.runtime.driving.progress import Bar
 from tests.helpers import KEY, counting_compilations
 from tests.infer import linear
@@ -142,6 +142,15 @@ def test_a_checkpoint_knows_what_the_model_closes_over(tmp_path):
     cap = 3.4
     with pytest.raises(ValueError, match="another model or other data"):
         sampler.run(KEY)
+
+
+def test_a_checkpoint_knows_the_numbers_that_a_move_holds():
+    class Walk:
+        def __init__(self, size):
+            self.size = size
+
+    one, same, other = (identity.of_call("", {"move": Walk(size)}, KEY, (), {}, None) for size in (1.0, 1.0, 0.05))
+    assert one == same != other
 
 
 def test_what_is_no_checkpoint_is_left_alone(tmp_path):

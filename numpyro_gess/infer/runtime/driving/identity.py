@@ -17,6 +17,7 @@ from numpyro_gess._common import is_key
 from numpyro_gess.draws.counters import as_key
 
 _FREE_TO_CHANGE = ("model", "guide", "checkpoint", "progress_bar", "batch_size")  # a probe tells of the first two
+_SETTINGS = (jax.Array, np.ndarray, np.generic, int, float, str, tuple)
 
 
 def of_call(
@@ -29,7 +30,7 @@ def of_call(
 
 
 def _contents(x: Any) -> Any:
-    """Numbers and text by their values, whatever holds them; a function or any other object by its name."""
+    """Numbers and text by their values, whatever holds them; a function by its name, and an object by both."""
     if isinstance(x, Mapping | pd.DataFrame):
         return sorted((str(key), _contents(value)) for key, value in x.items())
     if isinstance(x, tuple | list):
@@ -44,4 +45,7 @@ def _contents(x: Any) -> Any:
             return np.asarray(values).astype(str).tolist()
         numbers = np.ma.asarray(values, float).filled(np.nan)
         return numbers.shape, hashlib.sha256(np.where(np.isnan(numbers), np.nan, numbers).tobytes()).hexdigest()
-    return x if x is None or isinstance(x, str) else getattr(x, "name", getattr(x, "__name__", type(x).__name__))
+    if x is None or isinstance(x, str):
+        return x
+    settings = {name: value for name, value in getattr(x, "__dict__", {}).items() if isinstance(value, _SETTINGS)}
+    return getattr(x, "name", getattr(x, "__name__", type(x).__name__)), _contents(settings)

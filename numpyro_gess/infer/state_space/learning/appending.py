@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from numpyro_gess._common import warn
 from numpyro_gess.infer.model.arguments import Fingerprint
 from numpyro_gess.infer.model.traced import Leaves, restructured
 
@@ -56,6 +58,11 @@ class Arguments:
             return more if old is ... else old
 
         return replace(self, args=fill(self.args, new.args), kwargs=fill(self.kwargs, new.kwargs))
+
+    def warn_of_forgotten_keywords(self, model: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> None:
+        given = [*list(inspect.signature(model).parameters)[: len(args)], *kwargs]
+        if forgotten := [name for name, x in self.kwargs.items() if name not in given and isinstance(x, int | float)]:
+            warn(f"the model was fitted with the keywords {forgotten}, and now has its defaults; give them again")
 
     def repeated_in(self, new: Arguments) -> dict[str, Any]:
         """The arguments that may be meant for each step or once for all: the same in both, and of the scan's length."""

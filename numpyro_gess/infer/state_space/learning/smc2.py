@@ -190,6 +190,8 @@ class SMC2(Sampler):
         result, key, model_args, model_kwargs
             As for :meth:`ParticleFilter.forecast`.
         """
+        if fitted := getattr(getattr(result, "state", None), "arguments", None):
+            fitted.warn_of_forgotten_keywords(self.model, model_args, model_kwargs)
         return self._forecaster(result, key, model_args, model_kwargs)
 
     @property
