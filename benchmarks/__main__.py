@@ -7,6 +7,7 @@ from importlib.metadata import version
 SECTIONS = (
     "cold_start",
     "filters",
+    "twisting",
     "online",
     "draws",
     "sweep",

@@ -21,6 +21,7 @@ from numpyro_gess.measures import classify, default_threshold, register_measure
 from numpyro_gess.smc import Criterion
 from numpyro_gess.stats.arviz.tables import summary
 from numpyro_gess.stats.display.plots import plot_growth, plot_history, plot_lorenz, plot_profile
+from numpyro_gess.stats.display.series import plot_residuals, plot_states
 from numpyro_gess.stats.ess.labelled import gess
 from numpyro_gess.stats.ess.loo import loo_gess
 from numpyro_gess.stats.verdict.diagnosis import diagnose
@@ -57,6 +58,8 @@ __all__ = [
     "plot_history",
     "plot_lorenz",
     "plot_profile",
+    "plot_residuals",
+    "plot_states",
     "register_measure",
     "reweight",
     "smc",

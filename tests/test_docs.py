@@ -19,6 +19,7 @@ def case(page):
         "tempering.md",
         "tutorial.md",
         "smc.md",
+        "twisting.md",
     )
     return pytest.param(page, id=page.name, marks=[pytest.mark.compiles] * compiles_long)
 

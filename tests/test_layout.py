@@ -31,7 +31,7 @@ FLOORS = [
 FLOOR_OF = {part: height for height, parts in enumerate(FLOORS) for part in parts}
 # Each room imports only earlier ones. "*" stands for the part's own files.
 ROOMS = {
-    "smc": ["resampling", "*", "proposals", "mcmc", "evidence", "__init__"],
+    "smc": ["resampling", "*", "proposals", "mcmc", "evidence", "twisting", "__init__"],
     "stats": ["read", "estimators", "ess", "arviz", "verdict", "display", "*"],
     "infer.model": ["distributions", "*", "density", "guides", "scan"],
 }

@@ -81,6 +81,7 @@ def test_over_scale_agrees_with_quadrature():
 def test_each_sampler_has_problems_for_tuning_and_held_out():
     samplers = ("importance", "reweight", "tempering", "filter", "smoother", "smc2", "pmmh")
     counts = Counter((problem.sampler, problem.part) for problem in PROBLEMS)
+    assert counts.pop(("twisted filter", "tuning")) >= 4
     assert counts.keys() == set(itertools.product(samplers, ("tuning", "held_out"))) and min(counts.values()) >= 3
     assert len({problem.name for problem in PROBLEMS}) == len(PROBLEMS)
 

@@ -105,6 +105,11 @@ class Stream:
         """The same, for the keys of scans, which must not depend on how many gaps were drawn aside."""
         return Stream(self._key, self._row, 2**31 + 2**30)
 
+    @cached_property
+    def for_choices(self) -> Stream:
+        """The same, for choosing among several outcomes of this stream's own numbers."""
+        return Stream(self._key, self._row, 2**30)
+
     def _columns(self, shape: tuple[int, ...]) -> Array:
         start, self._used = self._used, self._used + math.prod(shape)
         return (np.uint32(start) + jnp.arange(self._used - start, dtype=np.uint32)).reshape(shape)

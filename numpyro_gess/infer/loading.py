@@ -12,13 +12,14 @@ import xarray as xr
 from scipy import special
 
 from numpyro_gess.infer.results import FilterResult, History, Result, SMCResult
-from numpyro_gess.infer.state_space import dynamics, time_loop
+from numpyro_gess.infer.state_space import dynamics, predictions, time_loop
 from numpyro_gess.infer.state_space.learning import appending, given_parameters, smc2_result, smc2_state
 from numpyro_gess.infer.storage import saving
 from numpyro_gess.infer.storage.skeleton import fields_of, put_together
 from numpyro_gess.smc import genealogy, kernel
 from numpyro_gess.smc.proposals.fitting import Spread
 from numpyro_gess.stats.read import files
+from numpyro_gess.stats.read.groups import SERIES
 from numpyro_gess.stats.read.sources import groups_of
 
 # A file knows these by the names of their fields. If those change, the old names need an entry here.
@@ -29,7 +30,7 @@ _RECORDS = {
         *(time_loop.FilterState, time_loop.Ancestry, dynamics.Particles, dynamics.Statics),
         *(smc2_result.SMC2State, appending.Arguments, given_parameters.Filter, given_parameters.Latest),
         *(given_parameters.Notes, smc2_state.LoopState, smc2_state.ParameterParticle, smc2_state.Row),
-        smc2_state.Diagnostics,
+        *(smc2_state.Diagnostics, predictions.Predictions),
     )
 }
 
@@ -106,7 +107,8 @@ def _from_groups(groups: dict[str, xr.Dataset]) -> Result:
     if means := arrays("filtered_mean"):
         has_paths = all(np.ndim(samples.get(name, 0)) > np.ndim(mean) for name, mean in means.items())
         kind = FilterResult
-        fields |= {"filtered_mean": means, "filtered_sd": arrays("filtered_sd"), "has_paths": has_paths}
+        fields |= {name: arrays(name) for name in SERIES if name in groups}
+        fields |= {"has_paths": has_paths, "guided": tuple(json.loads(weighted.attrs.get("guided", "[]")))}
     result = kind.__new__(kind)
     result.__setstate__(fields)
     return result

@@ -42,6 +42,9 @@ class History(Mapping[str, Array]):
         The number of distinct ancestors that the decision left; N without resampling.
     temperature, acceptance_rate
         Tempering adds these.
+    filtered_gess, is_approximate
+        A twisted filter adds these: ``kish`` once its look-ahead is divided out, and whether the step's moments and
+        increment are therefore those of a Gaussian approximation.
 
     >>> from numpyro_gess import ParticleFilter
     >>> from numpyro_gess.experiments.models import volatility
@@ -56,6 +59,8 @@ class History(Mapping[str, Array]):
     num_unique: Array
     temperature: Array | None = None
     acceptance_rate: Array | None = None
+    filtered_gess: Array | None = None
+    is_approximate: Array | None = None
 
     def __getitem__(self, name: str) -> Array:
         if vars(self).get(name) is None:
@@ -318,6 +323,11 @@ class FilterResult(SMCResult):
 
     filtered_mean, filtered_sd
         Map each site of the step to shape ``(T, ...)``: its moments given the data up to that time.
+    predicted_mean, predicted_sd, pit
+        With ``keep_predictions``, by observed site, ``(T, ...)``: an observation's moments given the earlier steps'
+        data, and its probability integral transform, which is randomised for counts and NaN where data are missing.
+    guided
+        The latents that ``guide="auto"`` proposed. All others were drawn from the model.
     state
         What :meth:`ParticleFilter.extend` continues from.
     has_paths
@@ -332,6 +342,10 @@ class FilterResult(SMCResult):
 
     filtered_mean: dict[str, Array]
     filtered_sd: dict[str, Array]
+    predicted_mean: dict[str, Array] | None = None
+    predicted_sd: dict[str, Array] | None = None
+    pit: dict[str, Array] | None = None
+    guided: tuple[str, ...] = _static(())
     state: Any = None
     has_paths: bool = _static(False)
 
@@ -360,3 +374,8 @@ def require_same_precision(result: Result) -> None:
     if (dtype := result.log_weights.dtype) != jnp.result_type(float):
         switch = "numpyro.enable_x64()" if dtype == np.float64 else "numpyro.enable_x64(False)"
         raise ValueError(f"this result has a precision of {dtype}; run again on all the data, or call {switch}")
+
+
+def require_predictions(result: FilterResult, are_kept: bool) -> None:
+    if (result.pit is not None) != are_kept:
+        raise ValueError(f"extend needs the result of a run with keep_predictions={are_kept}")

@@ -19,7 +19,7 @@ _PATHS_FOR_CORRELATIONS = 500
 
 def last_indices(key: Array, weights: Array) -> Array:
     """Where equally weighted paths end, in random order."""
-    return jax.random.permutation(key, _resampled(key, weights))
+    return jax.random.permutation(key, resampled(key, weights))
 
 
 def candidates(key: Array, weights: Array, own: Array) -> Array:
@@ -33,8 +33,8 @@ def candidates(key: Array, weights: Array, own: Array) -> Array:
         return (counters.words(key, jnp.int32(-2), rows)[0] % np.uint32(n)).astype(np.int32)
 
     places = in_own_kernel(turned, jax.random.key_data(key)) + jnp.arange(n, dtype=np.int32)
-    resampled = in_own_kernel(lambda: _resampled(key, weights), jax.random.key_data(key))
-    return jnp.where(rows == 0, own, take(resampled, jnp.where(places < n, places, places - n)))
+    population = in_own_kernel(lambda: resampled(key, weights), jax.random.key_data(key))
+    return jnp.where(rows == 0, own, take(population, jnp.where(places < n, places, places - n)))
 
 
 def metropolis(key: Array, log_densities: Array) -> Array:
@@ -82,6 +82,6 @@ def effective_draws(paths: Array, collisions: Array) -> Array:
     return jnp.maximum(1 / (collisions + elsewhere.T).T, 1)
 
 
-def _resampled(key: Array, weights: Array) -> Array:
+def resampled(key: Array, weights: Array) -> Array:
     offset = counters.words(key, jnp.int32(-1), jnp.int32(0))[0]
     return Systematic().select(offset, weights, weights.sum(), len(weights))

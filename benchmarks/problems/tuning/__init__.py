@@ -1,5 +1,6 @@
 """The problems on which the rules were set."""
 
-from benchmarks.problems.tuning import filtering, importance, learning, reweighting, smoothing, tempering
+from benchmarks.problems.tuning import filtering, importance, learning, reweighting, smoothing, tempering, twisting
 
-PROBLEMS = sum((part.PROBLEMS for part in (importance, reweighting, tempering, filtering, smoothing, learning)), ())
+PARTS = importance, reweighting, tempering, filtering, twisting, smoothing, learning
+PROBLEMS = sum((part.PROBLEMS for part in PARTS), ())

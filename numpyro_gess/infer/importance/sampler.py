@@ -73,7 +73,7 @@ class ImportanceSampler(Sampler):
     guide: Callable[..., Any] | None = None
     _: KW_ONLY
     params: Mapping[str, Any] | None = None
-    num_samples: int
+    num_samples: int = 4000
     batch_size: int | None = None
     nan_policy: Literal["raise", "omit"] = "raise"
     num_runs: int = 1

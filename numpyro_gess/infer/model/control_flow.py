@@ -92,7 +92,8 @@ def scan(reader: Handler, loop: Loop) -> tuple[Any, Any]:
     for name in steps.values.keys() & reader.latents.keys():
         site = reader.latents[name]
         if outer.time is not None:  # to the outer scan, the sub-steps are one site, which cannot be summed out
-            site = site._replace(shape=(length, *site.shape), categories=range(0))
+            shape, noise_shape = (length, *site.shape), (length, *site.noise_shape)
+            site = site._replace(shape=shape, noise_shape=noise_shape, categories=range(0))
         else:
             site = site._replace(steps=length, is_reversed=loop.reverse)
         reader.latents[name] = site._replace(dimension=length * site.dimension)

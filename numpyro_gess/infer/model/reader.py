@@ -55,6 +55,7 @@ class Reader(Messenger):
     """
 
     latent_gaps: Collection[str] = ()
+    as_noise: Collection[str] = ()
 
     def __init__(self, program: Program, scope: Scope, *, densities: bool = False, sums_discrete: bool = False) -> None:
         super().__init__()
@@ -190,8 +191,8 @@ class Reader(Messenger):
         site = self.latents[name] = introspection.describe(fn, sample_shape)
         drawn = self._as_drawn(name, fn, site)
         fn = drawn if self.program.is_guide else fn  # of a proposal, only the draws matter
-        is_valid = validity.are_valid(fn)
-        if name in scope.given:
+        is_valid, is_given = validity.are_valid(fn), name in scope.given and name not in self.as_noise
+        if is_given:
             value, intermediates = self.given_value(name, fn, site), None
             if jnp.shape(value) != site.shape:
                 raise ValueError(
@@ -207,8 +208,8 @@ class Reader(Messenger):
             value, intermediates = self.drawn_value(name, fn, site)
         self._store(record.values, name, value)
         record.angles.update({name: None} if supports.is_angle(fn) else {})
-        if self.densities or name in scope.given:
-            is_flat = site.is_improper and name in scope.given
+        if self.densities or is_given:
+            is_flat = site.is_improper and is_given
             record.log_prior[name] = jnp.zeros(()) if is_flat else introspection.log_prob(drawn, value, intermediates)
             record.reach[name] = supports.reach(fn, site.shape)
         if self.program.is_guide:

@@ -102,6 +102,10 @@ def any_index() -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((), jnp.result_type(int))
 
 
+def is_float(x: Any) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.floating)
+
+
 def one_row(tree: Any) -> Any:
     """The shapes of one slice along the first axis."""
     return jax.tree.map(

@@ -99,6 +99,7 @@ class Sampler:
     progress_bar: bool | None
     _description: ClassVar[str]
     _maps_runs: ClassVar[bool] = True
+    _guides_itself: ClassVar[bool] = False
     _programs_kept: ClassVar[int] = CAPACITY
 
     def __getstate__(self) -> dict[str, Any]:
@@ -117,6 +118,8 @@ class Sampler:
         check_counts(**{name: getattr(self, name) for name in (*counts, "num_runs")})
         failures.check_nan_policy(getattr(self, "nan_policy", "raise"))
         failures.warn_if_jax_deadlocks()
+        if isinstance(guide := getattr(self, "guide", None), str) and not self._guides_itself:
+            raise TypeError(f"guide must be a function or an autoguide, got {guide!r}; only filters guide themselves")
         if self.params is not None and not isinstance(self.params, Mapping):
             raise TypeError(f"params must be a dict, such as svi_result.params; got {type(self.params).__name__}")
 
@@ -203,7 +206,8 @@ class Sampler:
 
     @property
     def _guide(self) -> Callable[..., Any] | None:
-        return getattr(self, "guide", None)
+        """The user's program, if there is one."""
+        return None if isinstance(guide := getattr(self, "guide", None), str) else guide
 
     @cached_property
     def _compiled(self) -> Compiled:
@@ -247,7 +251,7 @@ def raise_alerts(alerts: Mapping[str, Array]) -> None:
 def check_counts(**counts: Any) -> None:
     """Each must be a positive integer; those that a sampler can choose itself may be None."""
     for name, count in counts.items():
-        if count is None and name in ("batch_size", "num_moves", "num_state_particles"):
+        if count is None and name in ("batch_size", "num_moves", "num_state_particles", "lag"):
             continue
         if isinstance(count, bool) or not hasattr(count, "__index__"):
             raise TypeError(f"{name} must be an integer, got {count!r}")

@@ -37,6 +37,7 @@ class Joint(NamedTuple):
     ``origin`` is each particle's ancestor there (with paths). ``step_data`` names the step's observed sites and
     ``first_data`` those before the scan. ``series_like`` has the lasting static latents with an axis as long as
     the scan, and says whether the scan runs over them. ``overruns`` tells of a look-up past an array's end.
+    ``barring`` has, for each part of the carry, the share of a smoother's candidates that it ruled out.
     """
 
     origin: Array | None
@@ -44,6 +45,7 @@ class Joint(NamedTuple):
     series_like: dict[str, Array]
     first_data: dict[str, None]
     overruns: Array | None
+    barring: dict[str, Array]
 
 
 def outcome(
@@ -52,6 +54,7 @@ def outcome(
     previous: FilterState | None,
     criterion: CriterionLike,
     resampling_noise: float,
+    cures: tuple[str, ...],
     ended: Filtered,
     paths: smoothing.Paths | None = None,
 ) -> Outcome:
@@ -80,7 +83,7 @@ def outcome(
         observed={**of_first_particle({**model.before.observed, **after.observed}), **collected["data"]},
         method="filter",
         dependence="genealogy",
-        cures=("more particles", "a guide or a look-ahead"),
+        cures=cures,
         history=collected["history"],
         lineage=last.lineage,
         failed_step=state.failed_step,
@@ -89,6 +92,12 @@ def outcome(
         angles=(*model.angles, *after.angles),
         filtered_mean=collected["moments"][0],
         filtered_sd=collected["moments"][1],
+        guided=dynamics.guided,
+        **(
+            collected["predictions"].as_fields(jax.random.fold_in(key, state.num_steps), dynamics.n)
+            if dynamics.predicts
+            else {}
+        ),
         **criterion_fields(criterion, dynamics.n),
     )
     result = with_last_weight(result, dynamics.log_weights_of(ending_terms)) if ending_terms else result
@@ -104,6 +113,7 @@ def outcome(
         "narrow_support": failures.any_applies(alerts),
         "rounding_error": jnp.sqrt(collected["rounding"].sum() + outside),
         **_lags(result, *jax.lax.stop_gradient((weights, by_chance)), genealogy.resamplings),
+        **dynamics.signals,
     }
     if dynamics.omits_nan:  # the most at any one step, as a sum would grow with the series
         at_the_end = jnp.sum(jnp.isnan(total(ending_terms)) & (last.log_weights > -np.inf))
@@ -124,11 +134,12 @@ def outcome(
     series_like = {n: jnp.asarray(n in model.scanned) for n in model.persistent if model.length in sites[n].shape}
     origin = None if previous is None or path_ancestors is None else previous.last_ancestors[path_ancestors[:, 0]]
     overruns = previous and model.overruns(previous.kernel.particles.carry)
+    step_data, first_data = dict.fromkeys(collected["data"]), dict.fromkeys(model.before.observed)
     return Outcome(
         replace(result, log_weights=unnormalised(result.log_weights + math.log(dynamics.n), result.log_evidence)),
         (collected.get("faults"), failures.site_faults(ending_terms)),
         alerts,
-        Joint(origin, dict.fromkeys(collected["data"]), series_like, dict.fromkeys(model.before.observed), overruns),
+        Joint(origin, step_data, series_like, first_data, overruns, paths.barring if paths else {}),
     )
 
 

@@ -40,9 +40,13 @@ def moments(angles: Collection[str], info: Info) -> Moments:
 
 def variance(info: Info) -> Array:
     """What the step adds to the variance of the log-evidence, if it resamples."""
+    return variance_term(steering(info))
+
+
+def steering(info: Info) -> Array:
+    """The normalised weights that resampling goes by."""
     guess = info.particles.fresh.log_look_ahead
-    steering = info.weights if guess is None else jax.nn.softmax(reweighted(info.log_weights, guess))
-    return variance_term(steering)
+    return info.weights if guess is None else jax.nn.softmax(reweighted(info.log_weights, guess))
 
 
 def from_kish(info: Info) -> Array:
@@ -75,9 +79,11 @@ def paths(keeps_outputs: bool, info: Info) -> tuple[Array, Any]:
     return info.ancestors, (info.particles.fresh.values, info.particles.fresh.output if keeps_outputs else None)
 
 
-def populations(keeps_outputs: bool, info: Info) -> Population:
+def populations(keeps_outputs: bool, looks_ahead: bool, info: Info) -> Population:
     moved, (ancestors, (values, output)) = info.particles, paths(keeps_outputs, info)
-    return Population(moved.carry, moved.lineage, values, output, info.weights, ancestors)
+    return Population(
+        moved.carry, moved.lineage, values, output, steering(info) if looks_ahead else info.weights, ancestors
+    )
 
 
 def trace_back(ancestors: Array, series: Any, ends: Array | None = None) -> tuple[Array, Any]:

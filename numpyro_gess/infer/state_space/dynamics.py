@@ -15,9 +15,10 @@ from numpyro_gess.draws.counters import key_of
 from numpyro_gess.infer.model.distributions import missing
 from numpyro_gess.infer.model.guides import guide_checks
 from numpyro_gess.infer.model.guides.weight_terms import weight_terms
-from numpyro_gess.infer.model.scan.split_scan import StateSpace, Stepped, take_apart
+from numpyro_gess.infer.model.scan.readers import Stepped
+from numpyro_gess.infer.model.scan.split_scan import StateSpace, take_apart
 from numpyro_gess.infer.model.site_record import Program, Record, total
-from numpyro_gess.smc.kernel import FeynmanKac
+from numpyro_gess.smc.kernel import FeynmanKac, Info, State
 
 _MOST_SQUARED_ROUNDING = 0.02  # of a proposal's log-density: a scale of about two units in the last place
 
@@ -57,7 +58,8 @@ class Dynamics:
 
     With ``parameters`` it is the model given those latents. They may be ones that nobody would write down, so a
     particle whose weight is NaN then dies, where it would otherwise fail the run. With ``omits_nan`` it dies too.
-    Filters that differ in their ``number`` draw independent steps from one key.
+    Filters that differ in their ``number`` draw independent steps from one key. One that ``predicts`` can also
+    simulate each step's observations.
     """
 
     def __init__(
@@ -71,6 +73,7 @@ class Dynamics:
         parameters: Mapping[str, Array] = {},
         number: Array | int = 0,
         omits_nan: bool = False,
+        predicts: bool = False,
     ) -> None:
         key = statics.key_or(key) if statics else key
         model_key, guide_key = jax.random.split(key)
@@ -86,19 +89,44 @@ class Dynamics:
             self._follower = take_apart(guide, guide_key, n, proposed, step_shapes, parameters)
         self.model = take_apart(model, model_key, n, statics.model if statics else proposed, step_shapes, parameters)
         self.proposed = frozenset({*proposed, *step_shapes})
+        self.guided: tuple[str, ...] = ()
+        self.signals: dict[str, Array] = {}
         self._check()
+        self.model, log_ratios = self._steered(guide_key, self.model)
         self.scorer = self.model.with_latents_given()
+        self._simulator = self.model.with_observations_drawn() if predicts else None
 
         self.statics = Statics(self.model.statics, proposed, jax.random.key_data(key))
         proposal = self._guide.before if self._guide else Record.empty()
         self.alerts = _narrow_supports(proposal, self.model.before)
         self._first_terms = {} if statics else terms_of(self.model.before, proposal.log_prior)
+        self._first_terms |= {name: self._first_terms.get(name, 0) + x for name, x in log_ratios.items()}
         self.feynman_kac = FeynmanKac(
             initial=lambda key, n: Particles(self.model.carry, self._guide and self._guide.carry, jnp.arange(n)),
             move=self._move,
             log_potential=self._log_potential,
             log_look_ahead=None if look_ahead is None else lambda moved, t: moved.fresh.log_look_ahead,
         )
+
+    @property
+    def predicts(self) -> bool:
+        return self._simulator is not None
+
+    @property
+    def collectors(self) -> dict[str, Callable[[Info], Any]]:
+        """What :meth:`untwisted` needs of each step."""
+        return {}
+
+    def untwisted(self, collected: dict[str, Any]) -> dict[str, Any]:
+        """With a "history" and "moments" that are given the data so far, as they are already without a twist."""
+        return collected
+
+    def simulated(self, key: Array, t: Array, state: State) -> tuple[Record, Array]:
+        """Step t from the model, with its observations drawn, and the log-weights given the data before it."""
+        assert self._simulator is not None
+        carry, lineage = self._simulator.typed(state.particles.carry), state.particles.lineage
+        record = self._simulator.step(key, t, carry, lineage, rows=self._rows).record
+        return record, state.log_weights + jnp.where(t == 0, total(self._first_terms), 0)
 
     def noise_key(self, key: Array) -> Array:
         """The key that the model's step reads, in a kernel's step with ``key``."""
@@ -108,6 +136,10 @@ class Dynamics:
     def log_weights_of(self, terms: Mapping[str, Array]) -> Array:
         log_weights = jnp.broadcast_to(total(terms), (self.n,))
         return jnp.where(jnp.isnan(log_weights), -np.inf, log_weights) if self.omits_nan else log_weights
+
+    def _steered(self, key: Array, model: StateSpace) -> tuple[StateSpace, dict[str, Array]]:
+        """The model as it will be run, and what that adds to the first weights. Only a twist changes it."""
+        return model, {}
 
     def _log_potential(self, previous: Particles, moved: Particles, t: Array) -> Array:
         assert moved.fresh is not None
@@ -133,18 +165,20 @@ class Dynamics:
         guide_checks.check_guide(model.latents, guide.latents)
 
     def _move(self, key: Array, particles: Particles, t: Array) -> Particles:
-        alerts: dict[str, Array]
-        if self._guide is None or self._follower is None:
-            stepped = self.model.step(key, t, particles.carry, particles.lineage, rows=self._rows)
-            guide_carry, terms, alerts = None, terms_of(stepped.record, {}), {}
-        else:
-            stepped, guide_carry, terms, alerts = self._guided_move(key, particles, t, self._guide, self._follower)
+        stepped, guide_carry, terms, alerts = self._proposed(key, particles, t)
         for name, term in self._first_terms.items():
             terms[name] = terms.get(name, 0) + jnp.where(t == 0, term, 0)
         record, guess = stepped.record, self._log_look_ahead(stepped.carry, particles.lineage, t)
         rounding = self._rounding(key, particles, t, record.values)
         fresh = Fresh(record.values, record.observed, stepped.output, terms, alerts, jnp.full(self.n, rounding), guess)
         return Particles(stepped.carry, guide_carry, particles.lineage, fresh)
+
+    def _proposed(self, key: Array, particles: Particles, t: Array) -> tuple[Stepped, Any, dict, dict]:
+        """The model's step, the guide's carry, the terms of the log-weights, and the alerts."""
+        if self._guide is not None and self._follower is not None:
+            return self._guided_move(key, particles, t, self._guide, self._follower)
+        stepped = self.model.step(key, t, particles.carry, particles.lineage, rows=self._rows)
+        return stepped, None, terms_of(stepped.record, {}), {}
 
     def _rounding(self, key: Array, particles: Particles, t: Array, values: dict[str, Array]) -> Array:
         """Of the first particle, scored again on its own: a second use of all densities would keep XLA from fusing."""

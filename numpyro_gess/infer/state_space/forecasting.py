@@ -158,7 +158,7 @@ def _simulate_run(program: Program, past: int, key: Array, present: Present) -> 
         raise ValueError("the model's carry has another shape with these arguments than in the result")
     chosen = jax.random.permutation(shuffle, systematic(choose, present.log_weights))
     lineage = take(present.lineage, chosen)
-    start = jax.tree.map(lambda leaf, like: take(leaf, chosen).astype(like.dtype), present.carry, model.carry)
+    start = model.typed(jax.tree.map(lambda leaf: take(leaf, chosen), present.carry))
 
     def advance(carry: Any, t: Array) -> tuple[Any, Any]:
         carry, _, record = model.step(jax.random.fold_in(noise, t - first), t, carry, lineage)

@@ -17,6 +17,7 @@ from numpyro_gess.infer.runtime.compilation.compiled import has_tracers, is_stag
 from numpyro_gess.infer.runtime.growing import appended
 from numpyro_gess.infer.state_space.assembly import LAG_SIGNALS, Joint, by_site
 from numpyro_gess.smc.genealogy import effective_families
+from numpyro_gess.stats.read.groups import SERIES
 
 
 def joined(earlier: FilterResult, later: FilterResult, joint: Joint) -> FilterResult:
@@ -41,8 +42,7 @@ def joined(earlier: FilterResult, later: FilterResult, joint: Joint) -> FilterRe
     fields: dict[str, Any] = {
         "observed": {name: join(earlier.observed[name], later.observed[name], 0) for name in joint.step_data},
         "history": join(history, later.history),
-        "filtered_mean": join(earlier.filtered_mean, later.filtered_mean),
-        "filtered_sd": join(earlier.filtered_sd, later.filtered_sd),
+        **{name: join(getattr(earlier, name), getattr(later, name)) for name in SERIES},
         "signals": {name: _together(xp, x, earlier.signals.get(name, 0)) for name, x in later.signals.items()},
     }
     fields["signals"] |= {name: later.signals[name] for name in LAG_SIGNALS}  # they cover the earlier steps already
@@ -57,6 +57,8 @@ def joined(earlier: FilterResult, later: FilterResult, joint: Joint) -> FilterRe
 
 def _check(earlier: FilterResult, later: FilterResult, joint: Joint) -> None:
     refuse_overrun(joint.overruns)
+    if earlier.history.keys() != later.history.keys():
+        raise ValueError('extend needs guide="auto" if and only if the result was twisted by it')
     for name in () if has_tracers((earlier.observed, later.observed)) else joint.first_data:
         if not np.array_equal(earlier.observed.get(name, ()), later.observed[name], equal_nan=True):
             raise ValueError(

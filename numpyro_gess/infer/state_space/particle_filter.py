@@ -12,15 +12,16 @@ import jax
 from numpyro_gess._common import Array
 from numpyro_gess.infer.model.scan.resuming import explaining_invalid_priors
 from numpyro_gess.infer.model.traced import restructured
-from numpyro_gess.infer.results import FilterResult, require_same_precision
+from numpyro_gess.infer.results import FilterResult, require_predictions, require_same_precision
 from numpyro_gess.infer.runtime import failures, memory
 from numpyro_gess.infer.runtime.driving.loops import Scan
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
-from numpyro_gess.infer.state_space import assembly, collectors, forecasting, smoothing
+from numpyro_gess.infer.state_space import assembly, collectors, fixed_lag, forecasting, smoothing
 from numpyro_gess.infer.state_space.dynamics import Dynamics
 from numpyro_gess.infer.state_space.joining import joined
 from numpyro_gess.infer.state_space.restarts import RestartCheck
 from numpyro_gess.infer.state_space.time_loop import Ancestry, Filtered, FilterState, over_time
+from numpyro_gess.infer.state_space.twisting.dynamics import TwistedDynamics, advice, is_auto
 from numpyro_gess.measures.named import kish
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree, measure_of
@@ -37,13 +38,18 @@ class ParticleFilter(Sampler):
     model
         A NumPyro model with one such scan.
     guide
-        Takes the model's arguments and has a scan of its own.
+        "auto" twists the filter by a Gaussian fit to the whole series, and ``result.guided`` names the latents that
+        it could guide. A guide of your own takes the model's arguments and has a scan of its own.
     num_particles
         N. ``samples`` hold the static sites and the last step's, ``(N, ...)``, in O(N + T) memory.
     criterion, resampler
         When to resample, and how: see :class:`Criterion` and :func:`numpyro_gess.smc.systematic`.
     keep_paths
         Keep the step's sites as whole paths, ``(N, T, ...)``.
+    keep_predictions
+        Keep each observation's ``predicted_mean``, ``predicted_sd`` and ``pit``, given the data before it.
+    lag
+        With a number, :meth:`smooth` gives each time only the data up to so many steps later.
     look_ahead
         ``look_ahead(carry, x)`` gives the auxiliary filter: a guess of the log-likelihood of the next step's
         input ``x``, for one particle.
@@ -68,12 +74,14 @@ class ParticleFilter(Sampler):
     """
 
     model: Callable[..., Any]
-    guide: Callable[..., Any] | None = None
+    guide: Callable[..., Any] | Literal["auto"] | None = None
     _: KW_ONLY
-    num_particles: int
+    num_particles: int = 1000
     criterion: CriterionLike = DEFAULT_CRITERION
     resampler: str | Resampler = "systematic"
     keep_paths: bool = False
+    keep_predictions: bool = False
+    lag: int | None = None
     look_ahead: Callable[[Any, Any], Array] | None = None
     nan_policy: Literal["raise", "omit"] = "raise"
     params: Mapping[str, Any] | None = None
@@ -81,9 +89,12 @@ class ParticleFilter(Sampler):
     progress_bar: bool | None = None
 
     _description = "particle filter"
+    _guides_itself = True
 
     def __post_init__(self) -> None:
-        self._check_settings("num_particles")
+        self._check_settings("num_particles", "lag")
+        if is_auto(self.guide) and self.look_ahead is not None:
+            raise ValueError('guide="auto" fits a look-ahead of its own; leave out look_ahead')
         resolve_resampler(self.resampler)
         as_pytree(self.criterion)
 
@@ -103,10 +114,11 @@ class ParticleFilter(Sampler):
 
         The carry and the static latents go on from ``result``, and the new result covers all steps so
         far. With the first run's key it equals one run on all the data, until rounding changes a resampling
-        (a look-ahead cannot see across the join).
+        (a look-ahead or a twist cannot see across the join).
 
         result
-            From :meth:`run` or ``extend``, with the same ``num_particles``, ``num_runs`` and ``keep_paths``.
+            From :meth:`run` or ``extend``, with the same ``num_particles``, ``num_runs``, ``keep_paths``
+            and ``keep_predictions``.
         key, model_args, model_kwargs
             As for :meth:`run`.
 
@@ -126,6 +138,7 @@ class ParticleFilter(Sampler):
             raise ValueError(f"extend continues the result of ParticleFilter.run, but this is from {result.method}")
         if result.has_paths != self.keep_paths:
             raise ValueError(f"extend needs the result of a filter with keep_paths={self.keep_paths}")
+        require_predictions(result, self.keep_predictions)
         require_same_precision(result)
         with explaining_invalid_priors():
             return self._run(key, result, model_args, model_kwargs)
@@ -136,7 +149,8 @@ class ParticleFilter(Sampler):
         The result is that of :meth:`run` with ``samples`` of shape ``(N, T, ...)``, equally weighted unless a site
         after the scan is observed. A path switches only to an ancestor from which its sampled sites lead to the same
         carry, so the method is valid for any model. Where none does, as with non-centred states or lags in the
-        carry, paths keep their own ancestors; if too few of those are left, a ``ValueError`` says why.
+        carry, paths keep their own ancestors; if too few of those are left, a ``ValueError`` says why. Under
+        ``guide="auto"`` most are left. With a ``lag`` any model can be smoothed, but the rows are then no joint paths.
 
         key, model_args, model_kwargs
             As for :meth:`run`.
@@ -147,9 +161,7 @@ class ParticleFilter(Sampler):
         >>> paths.samples["x"].shape
         (500, 3)
         """
-        result = self._run(key, None, model_args, model_kwargs, smooths=True)
-        smoothing.refuse_if_stuck(result)
-        return result
+        return self._run(key, None, model_args, model_kwargs, smooths=True)
 
     def forecast(self, result: FilterResult, key: Array, /, *model_args: Any, **model_kwargs: Any) -> dict[str, Array]:
         """Simulate on from ``result``, with model arguments that hold the next H steps.
@@ -188,6 +200,8 @@ class ParticleFilter(Sampler):
         if self._failed_run(outcome) is not None:  # the same run again, to find the site
             outcome = self._launch(key, args, kwargs, inputs, watch_sites=True)
         result = self._settle(outcome)
+        if "barred" in result.signals:
+            smoothing.refuse_if_stuck(result, outcome.extra.barring)
         if earlier is None:
             return result
         whole = joined(earlier, result, outcome.extra)
@@ -202,10 +216,14 @@ class ParticleFilter(Sampler):
             previous = job.of_run(states, index)
             start_key, run_key = jax.random.split(key)
             steps_key, ending_key = jax.random.split(run_key)
-            statics, omits_nan = previous and previous.statics, self.nan_policy == "omit"
-            dynamics = Dynamics(start_key, n, job.model, job.guide, self.look_ahead, statics, omits_nan=omits_nan)
+            dynamics = self._dynamics(start_key, job, previous)
             self._require_memory(dynamics, smooths)
             keeps_outputs = dynamics.model.ending.needs_outputs
+            if smooths and self.lag and keeps_outputs:
+                raise ValueError(
+                    "a site after the scan reads its stacked outputs, which takes whole paths; leave out lag"
+                )
+            populations = partial(collectors.populations, keeps_outputs, bool(self.lag) and is_auto(self.guide))
             collecting: dict[str, collectors.Collector] = {
                 "history": collectors.history,
                 "moments": partial(collectors.moments, dynamics.model.angles),
@@ -214,15 +232,19 @@ class ParticleFilter(Sampler):
                 "data": collectors.data,
                 "alerts": collectors.alerts,
                 **({"paths": partial(collectors.paths, keeps_outputs)} if self.keep_paths and not smooths else {}),
-                **({"populations": partial(collectors.populations, keeps_outputs)} if smooths else {}),
-                **({"num_nan": collectors.num_nan} if omits_nan else {}),
+                **({"populations": populations} if smooths else {}),
+                **({"num_nan": collectors.num_nan} if dynamics.omits_nan else {}),
                 **({"faults": collectors.faults} if watch_sites else {}),
             }
-            outcome = partial(assembly.outcome, ending_key, dynamics, previous, criterion, noise_of(self.resampler))
+            cures = *(advice(dynamics.model) if self.guide is None else ()), "more particles", "a guide or a look-ahead"
+            noise = noise_of(self.resampler)
+            outcome = partial(assembly.outcome, ending_key, dynamics, previous, criterion, noise, cures)
 
             def smoothed(filtered: Filtered) -> Scan:
-                populations = filtered.collected["populations"]
-                return smoothing.backwards(run_key, steps_key, dynamics, populations, partial(outcome, filtered))
+                kept, finish = filtered.collected["populations"], partial(outcome, filtered)
+                if self.lag:
+                    return fixed_lag.with_lag(run_key, self.lag, kept, finish)
+                return smoothing.backwards(run_key, steps_key, dynamics, kept, finish)
 
             start = kernel.init(run_key, dynamics.feynman_kac, n)
             start = restructured(previous.kernel, start) if previous else start
@@ -231,6 +253,13 @@ class ParticleFilter(Sampler):
             return loop(smoothed)._replace(span=(0, smoothing.FORWARD_SHARE)) if smooths else loop(outcome)
 
         return job.map_runs(one_run)
+
+    def _dynamics(self, key: Array, job: Job, previous: FilterState | None) -> Dynamics:
+        options: Any = {"omits_nan": self.nan_policy == "omit", "predicts": self.keep_predictions}
+        if is_auto(self.guide):
+            return TwistedDynamics(key, self.num_particles, job.model, previous and previous.present(), **options)
+        statics = previous and previous.statics
+        return Dynamics(key, self.num_particles, job.model, job.guide, self.look_ahead, statics, **options)
 
     def _require_memory(self, dynamics: Dynamics, smooths: bool) -> None:
         count, length = self.num_particles * self.num_runs, dynamics.model.length

@@ -14,6 +14,7 @@ from numpyro_gess.infer.runtime.driving.loops import Scan
 from numpyro_gess.infer.state_space.collectors import Collector
 from numpyro_gess.infer.state_space.dynamics import Dynamics, Statics
 from numpyro_gess.infer.state_space.forecasting import Present
+from numpyro_gess.infer.state_space.predictions import Predictions
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import CriterionLike
 from numpyro_gess.smc.genealogy import Epoch, Genealogy
@@ -82,14 +83,24 @@ def over_time(
 
     def advance(carried: tuple[kernel.State, Ancestry, LastStep], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
         (state, ancestry, _), (key, t) = carried, inputs
+        kept = {"predictions": predicted(key, dynamics, state, t)} if dynamics.predicts else {}
         move_key, resample_key = jax.random.split(key)
         state, last, info = one_step(move_key, resample_key, dynamics, state, t, criterion, resampler)
-        return (state, ancestry.after(info), last), {name: collect(info) for name, collect in collectors.items()}
+        kept |= {name: collect(info) for name, collect in {**collectors, **dynamics.collectors}.items()}
+        return (state, ancestry.after(info), last), kept
+
+    def ended(last: tuple[kernel.State, Ancestry, LastStep], collected: dict[str, Any]) -> Any:
+        return finish(Filtered(*last, dynamics.untwisted(collected) if "moments" in collected else collected))
 
     times = jnp.arange(dynamics.model.length)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, state.num_steps + times)
     first = state, ancestry, blank_step(dynamics, state)
-    return Scan(advance, first, (keys, times), lambda last, collected: finish(Filtered._make([*last, collected])))
+    return Scan(advance, first, (keys, times), ended)
+
+
+def predicted(key: Array, dynamics: Dynamics, state: kernel.State, t: Array) -> Predictions:
+    """For the step with this key, on random numbers that it does not use."""
+    return Predictions.of(*dynamics.simulated(jax.random.fold_in(key, 2**31 - 3), t, state))
 
 
 def one_step(

@@ -73,7 +73,7 @@ class TemperedSMC(Sampler):
     model: Callable[..., Any]
     guide: Callable[..., Any] | None = None
     _: KW_ONLY
-    num_particles: int
+    num_particles: int = 1000
     criterion: CriterionLike = DEFAULT_CRITERION
     resampler: str | Resampler = "systematic"
     schedule: Sequence[float] | Array | None = None

@@ -62,6 +62,7 @@ def _axes(result: Any, given: Mapping[str, Any], evaluation: Evaluation | None) 
     given = {name: [names] if isinstance(names, str) else list(names) for name, names in given.items()}
     of_steps = list(getattr(result, "filtered_mean", ()))
     series = evaluation.series if evaluation else [*of_steps, *(result.observed if len(result.observed) == 1 else ())]
+    series = [*series, *(getattr(result, "pit", None) or ())]
     last_only = [] if getattr(result, "has_paths", True) else of_steps
     time = None
     if hasattr(result, "filtered_mean"):
@@ -70,7 +71,7 @@ def _axes(result: Any, given: Mapping[str, Any], evaluation: Evaluation | None) 
     for name, names in given.items():
         names = [time, *names] if name in last_only else names
         whole[name] = [*names, *whole.get(name, [])[len(names) :]]
-    of_step = {name: whole[name][1:] for name in of_steps if name in whole}
+    of_step = {name: whole[name][1:] for name in (*of_steps, *(getattr(result, "pit", None) or ())) if name in whole}
     return _Axes(whole, of_step, whole | {name: of_step[name] for name in last_only if name in of_step}, time)
 
 

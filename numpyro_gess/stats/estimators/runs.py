@@ -69,6 +69,16 @@ def describe(sample: WeightedSample) -> Iterator[str]:
         )
         origins = min(np.unique(row).size for row in lineage.values)
         yield f"Distinct ancestors: at least {int(history['num_unique'].min())} per step, and {origins} from the start."
+    if sample.guided:
+        is_poor = sample.signal("is_defensive").any()
+        defence = " The Gaussian fit was poor, so half of the particles followed the model." * bool(is_poor)
+        yield f"Guided: {', '.join(sample.guided)}.{defence}"
+    if "is_approximate" in history and (count := int(history["is_approximate"].any("chain").sum())):
+        yield (
+            f"At {count} of {history['is_approximate'].sizes.get('step', 1)} steps the filtered moments, increments "
+            "and predictions are a Gaussian approximation, which is exact only for a linear-Gaussian model. "
+            "The draws and the log-evidence do not rest on it."
+        )
     yield from describe_evidence(sample)
 
 

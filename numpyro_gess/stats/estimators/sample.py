@@ -38,6 +38,7 @@ class WeightedSample:
             self.sign_of_chain = sign_of_chain(source.weights.values, source.log, draws, records)
         self.dependence: str = dependence or ("serial" if self.sign_of_chain else "independent")
         self.cures: tuple[str, ...] = tuple(json.loads(attrs.get("cures", "[]")))
+        self.guided: list[str] = json.loads(attrs.get("guided", "[]"))
         self.num_made = int(attrs.get("num_draws", 0))  # by each run, where that is on record
         self._errors: dict[str, np.ndarray] = {}
         self._groups: dict[str, xr.Dataset] = {}

@@ -16,6 +16,13 @@ SCHEMA = 2
 ROOT = "/"
 INPUTS = "inputs_hash"  # the signal by which runs show that they answer one question
 DRAW_DIMS = ("chain", "draw")
+SERIES = (
+    "filtered_mean",
+    "filtered_sd",
+    "predicted_mean",
+    "predicted_sd",
+    "pit",
+)  # a filter's fields, by site and step
 
 
 def is_result(data: Any) -> bool:
@@ -38,6 +45,7 @@ def result_groups(result: Any, dims: Mapping = {}, step_dims: Mapping = {}) -> d
         weights_name += "_"
     weighted[weights_name] = DRAW_DIMS, by_run(result, result.log_weights)
     attrs = {"method": result.method, "dependence": result.dependence or "unknown", "cures": json.dumps(result.cures)}
+    attrs |= {"guided": json.dumps(guided)} if (guided := getattr(result, "guided", ())) else {}
     groups = {
         "weighted_posterior": _with_index(weighted, DRAW_DIMS).assign_attrs(
             attrs, log_weights_name=weights_name, **count
@@ -54,7 +62,7 @@ def result_groups(result: Any, dims: Mapping = {}, step_dims: Mapping = {}) -> d
         for name in ("log_evidence", "threshold", "num_steps", "failed_step"):
             stats[name] = "chain", by_run(result, getattr(result, name))
         groups["smc_stats"] = _with_index(stats, DRAW_DIMS).assign_attrs(measure=result.measure, **count)
-    for name in ("filtered_mean", "filtered_sd"):
+    for name in SERIES:
         if moments := getattr(result, name, None):
             groups[name] = as_dataset(by_run(result, moments), ("chain", "step"), step_dims)
     return groups

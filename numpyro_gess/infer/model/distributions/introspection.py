@@ -22,7 +22,7 @@ class Latent(NamedTuple):
     """What is known of a latent site before any number is computed.
 
     ``categories`` are its values if they are known and few, and ``steps`` is 0 outside a scan. ``bounds`` counts the
-    sides on which an entry is bounded.
+    sides on which an entry is bounded. A filter notes if it ``is_gaussian`` or a map of one, and its noise's shape.
     """
 
     shape: tuple[int, ...]
@@ -34,6 +34,8 @@ class Latent(NamedTuple):
     bounds: int = 0
     steps: int = 0
     is_reversed: bool = False
+    is_gaussian: bool = False
+    noise_shape: tuple[int, ...] = ()
 
 
 def describe(fn: dist.Distribution, sample_shape: tuple[int, ...]) -> Latent:

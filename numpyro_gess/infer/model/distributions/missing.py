@@ -103,6 +103,14 @@ def log_prob_of_present(fn: dist.Distribution, value: Array, gaps: Array) -> Arr
     return jnp.where(gaps.all(events), 0, jnp.where(gaps.any(events), jnp.nan, log_prob))
 
 
+def masked_out(fn: dist.Distribution) -> Array:
+    """Flags that broadcast to the shape of a value."""
+    if innermost(fn) is fn:
+        return jnp.asarray(False)
+    mask = jnp.asarray(mask_of(fn) if isinstance(fn, dist.MaskedDistribution) else True, bool)
+    return masked_out(fn.base_dist) | ~mask.reshape(*mask.shape, *[1] * fn.event_dim)
+
+
 def event_axes(fn: dist.Distribution, value: Any, log_prob: Array) -> tuple[int, ...] | None:
     """The axes of ``value`` that one term of ``log_prob`` covers: all, if ``fn`` has not declared its events."""
     batch_shape = jnp.shape(value)[: max(jnp.ndim(value) - fn.event_dim, 0)]

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import jax
@@ -52,6 +54,27 @@ def draw(fn: dist.Distribution, sample_shape: Shape, stream: Stream) -> tuple[Ar
     if jnp.shape(value) != shape:
         raise NotImplementedError(f"its sample method gives the shape {jnp.shape(value)} for {shape}")
     return jnp.asarray(value), intermediates
+
+
+def count_of_normals(fn: dist.Distribution, shape: Shape) -> int:
+    """How many standard Gaussians a draw of ``shape`` is a smooth function of; 0 if it is not."""
+    base = innermost(fn)
+    if inherits(base, dist.TransformedDistribution, *SAMPLE_METHODS) and not _sampler_of(base):
+        return count_of_normals(base.base_dist, shape[: len(shape) - base.event_dim] + base.base_dist.event_shape)
+    return math.prod(shape) * (_sampler_of(base) in (_FAMILIES[dist.Normal], _FAMILIES[dist.MultivariateNormal]))
+
+
+def from_normals(fn: dist.Distribution, shape: Shape, normals: Array) -> tuple[Array, Any]:
+    """The draw that these standard Gaussians give, and its intermediates."""
+    stream: Any = SimpleNamespace(normal=normals.reshape)
+    return draw(fn, shape[: len(shape) - len(fn.shape())], stream)
+
+
+def category_at(uniform: Array, weights: Array) -> Array:
+    """The last category that starts below a uniform point. Rounding cannot pick one of weight 0."""
+    ends = jnp.cumsum(weights, -1)
+    is_below = ends[..., :-1] < uniform * ends[..., -1:]
+    return jnp.max(jnp.where(is_below & (weights[..., 1:] > 0), jnp.arange(1, ends.shape[-1]), 0), -1, initial=0)
 
 
 def _sampler_of(fn: dist.Distribution) -> Sampler | None:
@@ -130,10 +153,7 @@ def _weights(logits: Array) -> Array:
 
 
 def _categorical(weights: Array, stream: Stream, shape: Shape) -> Array:
-    """The last category that starts below a uniform point. Rounding cannot pick one of weight 0."""
-    ends = jnp.cumsum(weights, -1)
-    is_below = ends[..., :-1] < stream.uniform((*shape, 1)) * ends[..., -1:]
-    return jnp.max(jnp.where(is_below & (weights[..., 1:] > 0), jnp.arange(1, ends.shape[-1]), 0), -1, initial=0)
+    return category_at(stream.uniform((*shape, 1)), weights)
 
 
 def _multinomial(fn: Any, weights: Array, stream: Stream, shape: Shape) -> Array:

@@ -17,7 +17,7 @@ from numpyro_gess.draws.counters import Stream, fixed_key
 from numpyro_gess.infer.model.control_flow import Loop
 from numpyro_gess.infer.model.density.unconstrained import FreeReader
 from numpyro_gess.infer.model.distributions.introspection import Latent, of_entries, onto_support
-from numpyro_gess.infer.model.scan.split_scan import no_scan
+from numpyro_gess.infer.model.scan.readers import no_scan
 from numpyro_gess.infer.model.site_record import Program, Record, Scope, total
 from numpyro_gess.infer.model.traced import any_index, trace
 

@@ -6,46 +6,23 @@ function, and whatever that closes over is split into shared values and per-part
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpyro.distributions as dist
+from jax.flatten_util import ravel_pytree
 
 from numpyro_gess._common import Array
-from numpyro_gess.draws.counters import Stream, fixed_key
-from numpyro_gess.infer.model.control_flow import Loop
-from numpyro_gess.infer.model.distributions.introspection import Latent, innermost
-from numpyro_gess.infer.model.distributions.missing import as_data, in_type_of
-from numpyro_gess.infer.model.reader import Reader
+from numpyro_gess.draws.counters import Stream
 from numpyro_gess.infer.model.scan import resuming
-from numpyro_gess.infer.model.site_record import Program, Record, Scope, Time
-from numpyro_gess.infer.model.traced import Traced, any_index, one_row, trace
+from numpyro_gess.infer.model.scan.proposing import Proposing
+from numpyro_gess.infer.model.scan.readers import AtScan, PastScan, Prefix, Step, Stepped
+from numpyro_gess.infer.model.site_record import Program, Record, Scope
+from numpyro_gess.infer.model.traced import Traced, any_index, is_float, one_row, trace
 from numpyro_gess.smc.kernel import take
-
-
-class Stepped(NamedTuple):
-    carry: Any
-    output: Any
-    record: Record
-
-
-@dataclass(frozen=True)
-class Step:
-    """The step as a pure function, and what tracing it told of the model.
-
-    ``short_series`` are as in a reader. ``undrawn`` names the observations that it was to simulate, but cannot.
-    """
-
-    traced: Traced
-    length: int
-    static_latents: dict[str, Latent]
-    latents: dict[str, Latent]
-    short_series: set[int]
-    undrawn: set[str]
 
 
 @dataclass(frozen=True)
@@ -99,10 +76,10 @@ class StateSpace:
     scanned: tuple[str, ...]
     random_before: tuple[str, ...]
     one_step: Step
+    _prefix: Traced
+    _own: AtScan
     _constants: list[Array]
-    _own_constants: list[bool]
     _xs: Any
-    _own_xs: Any
 
     @property
     def length(self) -> int:
@@ -120,13 +97,31 @@ class StateSpace:
     def statics(self) -> dict[str, Array]:
         return {name: self.before.values[name] for name in self.one_step.static_latents}
 
+    @property
+    def inherits(self) -> bool:
+        """Whether particles bring anything into a step besides the carry."""
+        return any(jax.tree.leaves((self._own.constants, self._own.xs)))
+
+    def with_statics(self, n: int, statics: Mapping[str, Array]) -> StateSpace:
+        """For other particles, which are given the same sites before the scan."""
+        out_axes = AtScan(before=0, carry=0, xs=_axes(self._own.xs), constants=_axes(self._own.constants))
+        ready = jax.vmap(self._prefix, out_axes=out_axes)(jnp.arange(n), dict(statics))
+        return replace(self, n=n, before=ready.before, carry=ready.carry, _constants=ready.constants, _xs=ready.xs)
+
+    def at_scan(self, statics: Mapping[str, Array]) -> AtScan:
+        """The same for one particle."""
+        return self._prefix(jnp.zeros((), int), dict(statics))
+
+    def typed(self, carry: Any) -> Any:
+        return jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), carry, self.carry)
+
     def overruns(self, carry: Any) -> Array | None:
         return resuming.overruns(self.one_step.traced, carry, self.length)
 
     def inputs_at(self, t: Array, lineage: Array) -> tuple[Any, Any]:
         """The scan's ``xs`` at step ``t``, and their ``vmap`` axes."""
-        x = jax.tree.map(lambda x, own: take(x[:, t], lineage) if own else x[t], self._xs, self._own_xs)
-        return x, _axes(self._own_xs)
+        x = jax.tree.map(lambda x, own: take(x[:, t], lineage) if own else x[t], self._xs, self._own.xs)
+        return x, _axes(self._own.xs)
 
     def step(
         self, key: Array, t: Array, carry: Any, lineage: Array, given: Any = (), use: Any = (), rows: Any = None
@@ -137,30 +132,55 @@ class StateSpace:
         """
         x, x_axes = self.inputs_at(t, lineage)
         constants = [
-            take(c, lineage) if own else c for c, own in zip(self._constants, self._own_constants, strict=True)
+            take(c, lineage) if own else c for c, own in zip(self._constants, self._own.constants, strict=True)
         ]
-        axes = (_axes(self._own_constants), None, 0, None, 0, x_axes, 0, 0)
+        axes = (_axes(self._own.constants), None, 0, None, 0, x_axes, 0, 0)
         rows = jnp.arange(len(lineage)) if rows is None else rows
         return jax.vmap(self.one_step.traced.with_constants, axes)(
             constants, key, rows, t, carry, x, dict(given), dict(use)
         )
+
+    def around(self, statics: Mapping[str, Array], names: Collection[str]) -> Callable[..., Stepped]:
+        """One particle's ``step(key, row, t, carry, values, given)``, for ``values`` near the named ``statics``.
+
+        What it inherits from them is taken to be linear, since computing that anew may cost a pass over the series.
+        """
+        centre, unravel = ravel_pytree({name: statics[name] for name in names})
+
+        def inherited(vector: Array) -> tuple[Any, Any]:
+            ready = self.at_scan({**statics, **unravel(vector)})
+            both, own = (ready.constants, ready.xs), (self._own.constants, self._own.xs)
+            return jax.tree.map(lambda x, is_own: x if names and is_own and is_float(x) else None, both, own), both
+
+        (slopes, xs_slopes), (constants, xs) = (jax.jacfwd(inherited, has_aux=True) if names else inherited)(centre)
+
+        def step(key: Array, row: Array, t: Array, carry: Any, values: Mapping[str, Array], given: Any) -> Stepped:
+            offset = ravel_pytree(dict(values))[0] - centre
+            x, x_slopes = jax.tree.map(lambda leaf: leaf[t], (xs, xs_slopes))
+            moved = jax.tree.map(lambda a, b: a if b is None else a + b @ offset, (constants, x), (slopes, x_slopes))
+            return self.one_step.traced.with_constants(moved[0], key, row, t, carry, moved[1], given, {})
+
+        return step
 
     def with_latents_given(self) -> StateSpace:
         """The same particles, with a step that scores the values of all its latents instead of drawing them."""
         given = {name: self.step_shapes.record.values[name] for name in self.one_step.latents}
         return take_apart(self.program, self.key, self.n, self.statics, given, self.shared, falls_back=False)
 
+    def with_observations_drawn(self) -> StateSpace:
+        return take_apart(self.program, self.key, self.n, self.statics, {}, self.shared, draws_observations=True)
+
     def inheritance(self, lineage: Array) -> list[Array]:
         """All that particles bring from before the scan into a step, besides the carry."""
-        if any(jax.tree.leaves(self._own_xs)):
+        if any(jax.tree.leaves(self._own.xs)):
             return [lineage]
-        return [take(c, lineage) for c, own in zip(self._constants, self._own_constants, strict=True) if own]
+        return [take(c, lineage) for c, own in zip(self._constants, self._own.constants, strict=True) if own]
 
     @cached_property
     def ending(self) -> Ending:
         def finish(key: Array, index: Array, origin: Array, statics: Any, carry: Any, outputs: Any) -> Record:
             # The part before the scan runs again, with the statics and the noise of the particle's first ancestor.
-            reader = _PastScan(self.program, Scope(Stream(self.key, origin), {**self.shared, **statics}))
+            reader = PastScan(self.program, Scope(Stream(self.key, origin), {**self.shared, **statics}))
             reader.resume = (carry, outputs), Scope(Stream(key, index))
             record = reader.run()
             reader.warn_of_surprises(is_whole_model=False)
@@ -182,151 +202,35 @@ def take_apart(
     *,
     falls_back: bool = True,
     draws_observations: bool = False,
+    proposing: Proposing | None = None,
 ) -> StateSpace:
     """Run ``program`` up to its scan for ``n`` particles, with the ``statics`` given.
 
     ``step_given`` has one particle's shapes of the latents that each step will be given; if it ``falls_back``,
     each comes with a flag that says whether to use it. ``shared`` latents have one value for all particles, and add
-    no weight. With ``draws_observations`` the step simulates its data.
+    no weight. With ``draws_observations`` the step simulates its data. ``proposing`` says what is given as noise.
     """
-    prefix = _Prefix(program, key, dict(step_given), shared, falls_back, draws_observations)
+    falls_back, proposing = falls_back and proposing is None, proposing or Proposing()
+    prefix = Prefix(program, key, dict(step_given), shared, falls_back, draws_observations, proposing)
     traced = trace(prefix, any_index(), one_row(dict(statics)))
     own = jax.tree.map(lambda a, b: a or b, traced.depends_on(argument=0), traced.depends_on(argument=1))
-    out_axes = _AtScan(before=0, carry=0, xs=_axes(own.xs), constants=_axes(own.constants))
-    ready = jax.vmap(traced, out_axes=out_axes)(jnp.arange(n), dict(statics))
     persistent, scanned = _lasting_statics(traced, prefix.step)
     return StateSpace(
         program=program,
         key=key,
         n=n,
         shared=shared,
-        before=ready.before,
-        carry=ready.carry,
+        before=Record.empty(),
+        carry=None,
         persistent=persistent,
         scanned=scanned,
         random_before=tuple(name for name, x in own.before.values.items() if any(jax.tree.leaves(x))),
         one_step=prefix.step,
-        _constants=ready.constants,
-        _own_constants=own.constants,
-        _xs=ready.xs,
-        _own_xs=own.xs,
-    )
-
-
-class _AtScan(NamedTuple):
-    """One particle as it reaches the scan, with the ``constants`` that its step closes over."""
-
-    before: Any
-    carry: Any
-    xs: Any
-    constants: Any
-
-
-@dataclass
-class _Prefix:
-    """The model up to its scan, as a function of one particle. Once traced, it holds the ``step``."""
-
-    program: Program
-    key: Array
-    step_given: dict[str, Any]
-    shared: Mapping[str, Array]
-    falls_back: bool
-    draws_observations: bool
-    step: Step = field(init=False)
-
-    def __call__(self, index: Array, statics: Mapping[str, Array]) -> _AtScan:
-        reader = _ThroughScan(self.program, Scope(Stream(self.key, index), {**self.shared, **statics}))
-        reader.prefix = self
-        reader.run()
-        if not reader.has_scanned:
-            raise no_scan(self.program)
-        self.step = reader.step
-        return reader.at_scan
-
-
-def no_scan(program: Program) -> ValueError:
-    return ValueError(
-        f"the {'guide' if program.is_guide else 'model'} has no scan: a filter needs its time "
-        "steps in numpyro.contrib.control_flow.scan. For a static model use TemperedSMC or ImportanceSampler"
-    )
-
-
-class _OneScanReader(Reader):
-    has_scanned = False
-
-    def check(self, loop: Loop) -> None:
-        if self.has_scanned:
-            raise ValueError("a filter needs exactly one scan over time, but found several; merge them")
-        if self.depth:
-            raise ValueError("a filter cannot reach a scan inside cond; move the cond into the step")
-        if loop.reverse:
-            raise ValueError("a filter runs forwards: reverse the data instead of scan(reverse=True)")
-        if loop.length == 0:
-            raise ValueError("the scan is empty: there is no time step to filter")
-        self.has_scanned = True
-
-
-class _ThroughScan(_OneScanReader):
-    """Traces the step where the model reaches it. The rest of the model gets placeholders, and is discarded."""
-
-    prefix: _Prefix
-
-    def scan(self, loop: Loop) -> tuple[Any, Any]:
-        if self.scope.time:
-            return super().scan(loop)
-        self.check(loop)
-        static_latents, self.latents, before = self.latents, {}, self.scope.record
-        for sites in (static_latents, before.log_prior, before.reach, before.inside):
-            for name in self.prefix.shared:
-                sites.pop(name, None)
-        self._undrawn: set[str] = set()
-        carry, traced = self._trace_step(loop)
-        self.step = Step(traced, loop.length, static_latents, self.latents, self.short_series, self._undrawn)
-        self.at_scan = _AtScan(before, carry, loop.xs, traced.constants)
-        self.scope, self.latents = Scope(self.scope.stream), {}
-        return carry, jax.tree.map(lambda y: jnp.zeros((loop.length, *y.shape), y.dtype), traced.shapes.output)
-
-    def observation(self, name: str, fn: dist.Distribution, given: Any, scale: Any, past_the_end: Array | None) -> Any:
-        if not (self.scope.time and self.prefix.draws_observations) or isinstance(innermost(fn), dist.Unit):
-            return super().observation(name, fn, given, scale, past_the_end)
-        data, record = as_data(given, name), self.scope.record
-        if (value := self.replica(name, fn, data)) is None:
-            self._undrawn.add(name)
-            return jnp.full(jnp.shape(data), jnp.nan)
-        self._store(record.values, name, value)
-        record.observed[name] = jnp.asarray(data)
-        return in_type_of(fn, value.astype(jnp.result_type(value, data)), self.has_masked_integers)
-
-    def _trace_step(self, loop: Loop) -> tuple[Any, Traced]:
-        def one_step(key: Array, index: Array, t: Array, carry: Any, x: Any, given: Any, use: Any) -> Stepped:
-            scope = Scope(Stream(key, index), given, use, Time(t, t, loop.length))
-            (carry, output), record = self.within(scope, loop.step, carry, x)
-            return Stepped(jax.tree.map(jnp.asarray, carry), jax.tree.map(jnp.asarray, output), record)
-
-        given, index = self.prefix.step_given, any_index()
-        use = dict.fromkeys(given if self.prefix.falls_back else (), jax.ShapeDtypeStruct((), bool))
-        carry = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), loop.init)
-        for _ in range(2):  # as in lax.scan, an initial carry of 0 may become a float
-            traced = trace(one_step, fixed_key(), index, index, carry, one_row(loop.xs), given, use)
-            after = traced.shapes.carry
-            if jax.tree.map(jnp.shape, after) != jax.tree.map(jnp.shape, carry):
-                break
-            if jax.tree.map(lambda leaf: leaf.dtype, after) == jax.tree.map(lambda leaf: leaf.dtype, carry):
-                return carry, traced
-            carry = jax.tree.map(lambda old, new: old.astype(jnp.promote_types(old.dtype, new.dtype)), carry, after)
-        before, after = (jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", tree) for tree in (carry, after))
-        raise TypeError(f"the scan's carry must keep its shape and type, but {before} becomes {after}")
-
-
-class _PastScan(_OneScanReader):
-    """``resume`` is what the scan returns, and the scope of the sites after it."""
-
-    resume: tuple[tuple[Any, Any], Scope]
-
-    def scan(self, loop: Loop) -> tuple[Any, Any]:
-        self.check(loop)
-        returned, self.scope = self.resume
-        return returned
+        _prefix=traced,
+        _own=own,
+        _constants=[],
+        _xs=None,
+    ).with_statics(n, statics)
 
 
 def _lasting_statics(prefix: Traced, step: Step) -> tuple[tuple[str, ...], tuple[str, ...]]:

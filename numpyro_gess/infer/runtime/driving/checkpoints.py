@@ -107,9 +107,7 @@ class Checkpoint:
             raise self._refusal(f"other values of {', '.join(changed)}")
 
     def _refusal(self, cause: str) -> ValueError:
-        return ValueError(
-            f"the checkpoint {self._path} is of a run with {cause}; delete it, or give each call its own"
-        )
+        return ValueError(f"the checkpoint {self._path} is of a run with {cause}; delete it, or give each call its own")
 
 
 def _by_run(leaves: Any, runs: range | None) -> list[np.ndarray]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,13 +14,16 @@ from numpyro_gess._common import Array
 from numpyro_gess.draws import counters
 from numpyro_gess.draws.counters import fixed_key
 from numpyro_gess.infer.model.scan.parameters import Parameters
+from numpyro_gess.infer.model.scan.split_scan import StateSpace
 from numpyro_gess.infer.model.site_record import Program, total
 from numpyro_gess.infer.runtime import failures
 from numpyro_gess.infer.runtime.driving.loops import at_once
 from numpyro_gess.infer.state_space import collectors
 from numpyro_gess.infer.state_space.dynamics import Dynamics, terms_of
 from numpyro_gess.infer.state_space.moments import Moments, weighted_moments
-from numpyro_gess.infer.state_space.time_loop import Ancestry, blank_step, one_step, over_time
+from numpyro_gess.infer.state_space.predictions import Predictions
+from numpyro_gess.infer.state_space.time_loop import Ancestry, LastStep, blank_step, one_step, over_time, predicted
+from numpyro_gess.infer.state_space.twisting.dynamics import TwistedDynamics
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import CriterionLike
 from numpyro_gess.smc.resampling import Resampler, Systematic
@@ -29,11 +32,15 @@ _MOST_ON_ONE = 0.8  # of a step's weight, beyond which a filter has collapsed
 
 
 class Filter(NamedTuple):
-    """``key_data`` gives the draws before the scan. ``has_collapsed`` covers all steps so far."""
+    """``key_data`` gives the draws before the scan. ``has_collapsed`` covers all steps so far.
+
+    A twisted filter has taken all its steps at once, and keeps their ``record``.
+    """
 
     key_data: Array
     state: kernel.State
     has_collapsed: Array
+    record: Any = None
 
 
 class Latest(NamedTuple):
@@ -48,12 +55,15 @@ class Latest(NamedTuple):
 
 
 class Notes(NamedTuple):
-    """What else a step showed. ``faults`` are those of the particles that were alive."""
+    """What else a step showed. ``faults`` are those of the particles that were alive; ``guided`` are by "auto"."""
 
     observed: dict[str, Array]
     faults: dict[str, Array]
     alerts: dict[str, Array]
     rounding: Array
+    predictions: Predictions | None = None
+    is_approximate: Array | None = None
+    guided: dict[str, None] | None = None
 
 
 class Series(NamedTuple):
@@ -72,13 +82,22 @@ class Filters:
 
     parameters: Parameters
     model: Program
-    guide: Program | None
+    guide: Program | str | None
     n: int
     criterion: CriterionLike
     resampler: str | Resampler
+    predicts: bool = False
 
     def dynamics(self, key: Array, position: Array, number: Array | int = 0) -> Dynamics:
-        return Dynamics(key, self.n, self.model, self.guide, None, None, self.parameters.at(position)[0], number)
+        values = self.parameters.at(position)[0]
+        if isinstance(self.guide, str):
+            return TwistedDynamics(key, self.n, self.model, None, values, number, predicts=self.predicts)
+        return Dynamics(key, self.n, self.model, self.guide, None, None, values, number, predicts=self.predicts)
+
+    def model_at(self, key: Array, position: Array) -> StateSpace:
+        """Without the cost of a twist, which changes nothing outside the scan."""
+        guide = None if isinstance(self.guide, str) else self.guide
+        return replace(self, guide=guide, predicts=False).dynamics(key, position).model
 
     def start(self, key: Array, position: Array) -> Filter:
         state = kernel.init(key, self.dynamics(key, position).feynman_kac, self.n)
@@ -94,20 +113,19 @@ class Filters:
         dynamics = self.dynamics(counters.key_of(filter_.key_data), position, number)
 
         def step(t: Array, old: Filter) -> tuple[Any, ...]:
-            move_key, resample_key = jax.random.split(jax.random.fold_in(key, t))
+            move_key, resample_key = jax.random.split(step_key := jax.random.fold_in(key, t))
             own_key = counters.Stream(resample_key, number).key()  # with a common one, their errors would not cancel
             state, last, info = one_step(move_key, own_key, dynamics, old.state, t, self.criterion, self.resampler)
-            new = old._replace(state=state, has_collapsed=old.has_collapsed | _collapses(info))
-            return new, last, (old.state.log_evidence, info.log_evidence_increment), _notes(dynamics, info)
+            new = old._replace(state=state, has_collapsed=old.has_collapsed | collapses(info))
+            predictions = predicted(step_key, dynamics, old.state, t) if self.predicts else None
+            notes = notes_of(dynamics, info)._replace(predictions=predictions)
+            return new, last, (old.state.log_evidence, info.log_evidence_increment), notes
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, start, filter_)[2:])
         first = (filter_, blank_step(dynamics, filter_.state), *blank)
         filter_, last, (before, own), notes = jax.lax.fori_loop(start, stop, lambda t, run: step(t, run[0]), first)
-        weights = jnp.exp(last.log_weights)
-        chosen = _draw_one(key, number, weights)
-        one = jax.tree.map(lambda leaf: leaf[chosen], (last.values, last.carry, last.lineage))
-        latest = Latest(before, own, weighted_moments(weights, dynamics.model.angles, last.values), *one)
-        return filter_, latest, notes
+        moments = weighted_moments(jnp.exp(last.log_weights), dynamics.model.angles, last.values)
+        return filter_, Latest(before, own, moments, *one_of(key, number, last)), notes
 
     def whole_series(self, key: Array, position: Array) -> Series:
         start_key, steps_key, ending_key = jax.random.split(key, 3)
@@ -117,7 +135,7 @@ class Filters:
         collecting: dict[str, collectors.Collector] = {
             "paths": paths,
             "faults": collectors.faults,
-            "collapses": _collapses,
+            "collapses": collapses,
         }
         state, _, last, collected = at_once(
             over_time(steps_key, dynamics, state, Ancestry.start(self.n), self.criterion, self.resampler, collecting)
@@ -136,9 +154,8 @@ class Filters:
         latents = dict.fromkeys(
             [*self.parameters.sites, *model.one_step.static_latents, *model.one_step.latents, *after.log_prior]
         )
-        return Series(
-            log_likelihood, sites, collected["collapses"].any(), faults | failures.site_faults(terms), latents
-        )
+        has_collapsed = collected["collapses"].any() | dynamics.signals.get("unreached_mode", False)
+        return Series(log_likelihood, sites, has_collapsed, faults | failures.site_faults(terms), latents)
 
 
 def probe(model: Program, position: Array) -> Array:
@@ -155,11 +172,11 @@ def probe(model: Program, position: Array) -> Array:
     return jnp.append(log_prior, jax.lax.scan(step, first, jnp.arange(dynamics.model.length))[1])
 
 
-def _collapses(info: kernel.Info) -> Array:
-    return (info.weights.max() > _MOST_ON_ONE) & (len(info.weights) > 1)
+def collapses(info: kernel.Info) -> Array:
+    return (collectors.steering(info).max() > _MOST_ON_ONE) & (len(info.weights) > 1)
 
 
-def _notes(dynamics: Dynamics, info: kernel.Info) -> Notes:
+def notes_of(dynamics: Dynamics, info: kernel.Info) -> Notes:
     """A latent whose parameters are invalid ends its particle, and is no fault."""
     fresh = info.particles.fresh
     model = dynamics.model.one_step
@@ -171,7 +188,14 @@ def _notes(dynamics: Dynamics, info: kernel.Info) -> Notes:
         name: jnp.where(is_alive, term, jnp.where(name in drawn, -np.inf, 0)) for name, term in fresh.terms.items()
     }
     alerts = jax.tree.map(failures.first_alert, dynamics.alerts) | collectors.alerts(info)
-    return Notes(collectors.data(info), failures.site_faults(terms), alerts, collectors.rounding(info))
+    seen = collectors.data(info), failures.site_faults(terms), alerts, collectors.rounding(info)
+    return Notes(*seen, guided=dict.fromkeys(dynamics.guided) if isinstance(dynamics, TwistedDynamics) else None)
+
+
+def one_of(key: Array, number: Array, last: LastStep) -> tuple[dict[str, Array], Any, Array]:
+    """The values, the carry and the lineage of a particle that is drawn by weight."""
+    chosen = _draw_one(key, number, jnp.exp(last.log_weights))
+    return jax.tree.map(lambda leaf: leaf[chosen], (last.values, last.carry, last.lineage))
 
 
 def _draw_one(key: Array, number: Array, weights: Array) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from numpyro_gess.infer.runtime.compilation import digests
 from numpyro_gess.infer.runtime.compilation.compiled import has_tracers
 from numpyro_gess.infer.runtime.harness import check_counts
 from numpyro_gess.infer.state_space.learning.given_parameters import Filters, Series
+from numpyro_gess.infer.state_space.twisting.dynamics import is_auto
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree
 from numpyro_gess.smc.mcmc.adaptive_walk import Walk
 from numpyro_gess.smc.mcmc.metropolis import accept_or_reject, log_acceptance_ratio
@@ -85,7 +86,8 @@ class PMMH(MCMCKernel):
     from filters that collapsed to one particle. A filter that dies, or is NaN, is rejected.
 
     model, guide, num_particles, criterion, resampler, params
-        As for :class:`ParticleFilter`. A site of the guide that has a parameter's name gets its value.
+        As for :class:`ParticleFilter`. "auto" is fitted anew for each parameter value. A site of your own guide that
+        has a parameter's name gets its value.
 
     >>> import numpyro, numpyro.distributions as dist
     >>> from numpyro.contrib.control_flow import scan
@@ -105,9 +107,9 @@ class PMMH(MCMCKernel):
     """
 
     model: Callable[..., Any]
-    guide: Callable[..., Any] | None = None
+    guide: Callable[..., Any] | Literal["auto"] | None = None
     _: KW_ONLY
-    num_particles: int
+    num_particles: int = 100
     criterion: CriterionLike = DEFAULT_CRITERION
     resampler: str | Resampler = "systematic"
     params: Mapping[str, Any] | None = None
@@ -116,7 +118,7 @@ class PMMH(MCMCKernel):
 
     def __post_init__(self) -> None:
         check_counts(num_particles=self.num_particles)
-        resolve_resampler(self.resampler)
+        is_auto(self.guide), resolve_resampler(self.resampler)
         as_pytree(self.criterion)
 
     @property
@@ -187,7 +189,7 @@ class PMMH(MCMCKernel):
     def _estimator(self, args: tuple, kwargs: dict | None) -> tuple[Parameters, Traced]:
         """The parameters, and from a key and a position the potential energy and the filter's pass."""
         model = Program(self.model, args, kwargs or {}, dict(self.params or {}))
-        guide = None if self.guide is None else model._replace(fn=self.guide, is_guide=True)
+        guide = model._replace(fn=self.guide, is_guide=True) if callable(self.guide) else self.guide
         parameters, n = Parameters(model), self.num_particles
         filters = Filters(parameters, model, guide, n, self.criterion, self.resampler)
 
@@ -313,7 +315,7 @@ def _warn_of_collapse(shares: Any) -> None:
         warn(
             f"at {share:.0%} of a PMMH chain's draws so far, the filter was down to about one particle at some step. "
             "The chain sticks at such parameter values or misses them, as with a measurement error near 0, and "
-            "n_eff does not show it. Use a guide, or several times as many particles"
+            'n_eff does not show it. Use a guide, such as "auto", or several times as many particles'
         )
 
 
@@ -321,7 +323,7 @@ def _warn_of_noise(num_particles: int, sds: Any) -> None:
     if (sd := float(np.max(sds))) > _NOISIEST_SD:
         enough = int(float(f"{num_particles * sd**2:.2g}"))
         cure = (
-            f"use num_particles={enough} or more for an sd near 1, or a guide"
+            f'use num_particles={enough} or more for an sd near 1, or a guide, such as "auto"'
             if enough <= _MOST_ADVISED
             else "a million particles are too few: use a guide, or draw a vague first state before the scan"
         )

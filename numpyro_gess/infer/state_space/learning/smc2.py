@@ -18,34 +18,41 @@ from numpyro_gess.draws.counters import as_key, fixed_key
 from numpyro_gess.infer.model.scan.parameters import Parameters
 from numpyro_gess.infer.model.scan.split_scan import take_apart
 from numpyro_gess.infer.model.site_record import Program
-from numpyro_gess.infer.results import FilterResult, require_same_precision
+from numpyro_gess.infer.results import FilterResult, require_predictions, require_same_precision
 from numpyro_gess.infer.runtime import failures, memory
 from numpyro_gess.infer.runtime.compilation.compiled import Compiled, has_tracers, is_staging
 from numpyro_gess.infer.runtime.driving.checkpoints import probe_positions
 from numpyro_gess.infer.runtime.driving.loops import While
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 from numpyro_gess.infer.state_space import forecasting
-from numpyro_gess.infer.state_space.learning import smc2_result
+from numpyro_gess.infer.state_space.learning import smc2_paths, smc2_result
 from numpyro_gess.infer.state_space.learning.appending import Arguments, appended
 from numpyro_gess.infer.state_space.learning.given_parameters import Filters, probe
 from numpyro_gess.infer.state_space.learning.smc2_loop import ParameterLoop
 from numpyro_gess.infer.state_space.learning.smc2_result import SMC2State
 from numpyro_gess.infer.state_space.learning.smc2_state import LoopState
+from numpyro_gess.infer.state_space.learning.twisted_filters import TwistedFilters
+from numpyro_gess.infer.state_space.twisting.dynamics import has_gaussian_latents, is_auto
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree
 from numpyro_gess.smc.resampling import Resampler, resolve_resampler
 
 _FEWEST_STATES, _MOST_AT_FIRST, _MOST_STATES = 64, 256, 8192
+_WITH_A_TWIST = 16
 _MOST_ON_A_HUNCH = 1024  # filters that still die or collapse with so many may well do so with any number
 _MOST_COLLAPSED = 0.01  # well below the verdict's limit, since the run itself may do worse than its pilot
 _ALL = 2**31 - 1
 
 
 class _Survey(NamedTuple):
-    """The scan's length, whether a filter has anything to draw, and whether padded steps would be harmless."""
+    """The scan's length, whether a filter has anything to draw, and whether padded steps would be harmless.
+
+    ``is_twisted`` says that ``guide="auto"`` has Gaussian latents to fit.
+    """
 
     length: int
     is_random: bool
     may_pad: bool
+    is_twisted: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +66,8 @@ class SMC2(Sampler):
     model
         As for :class:`ParticleFilter`, with proper priors on the parameters.
     guide
-        Proposes the states, as for :class:`ParticleFilter`. A site of it that has a parameter's name gets its value.
+        Proposes the states, as for :class:`ParticleFilter`. "auto" is fitted anew for each parameter value. A site of
+        your own guide that has a parameter's name gets its value.
     num_particles
         N. ``samples`` hold the parameters and the last step's sites, ``(N, ...)``. ``filtered_mean`` and
         ``filtered_sd`` hold the moments of both, given the data up to each time, ``(T, ...)``.
@@ -71,6 +79,8 @@ class SMC2(Sampler):
         When to resample the parameters, when the states, and how: see :class:`Criterion`.
     num_moves
         With None the parameters move until they have mixed.
+    keep_predictions
+        As for :class:`ParticleFilter`, with the parameters integrated out.
     nan_policy
         "omit" gives a state whose likelihood is NaN zero weight. Moves always do.
     params, num_runs, progress_bar
@@ -96,14 +106,15 @@ class SMC2(Sampler):
     """
 
     model: Callable[..., Any]
-    guide: Callable[..., Any] | None = None
+    guide: Callable[..., Any] | Literal["auto"] | None = None
     _: KW_ONLY
-    num_particles: int
+    num_particles: int = 1000
     num_state_particles: int | None = None
     criterion: CriterionLike = DEFAULT_CRITERION
     state_criterion: CriterionLike = DEFAULT_CRITERION
     resampler: str | Resampler = "systematic"
     num_moves: int | None = None
+    keep_predictions: bool = False
     nan_policy: Literal["raise", "omit"] = "raise"
     params: Mapping[str, Any] | None = None
     num_runs: int = 1
@@ -111,13 +122,14 @@ class SMC2(Sampler):
     checkpoint: str | os.PathLike[str] | None = None
 
     _description = "SMC2"
+    _guides_itself = True
     _programs_kept = 10  # each takes a thousand or two of the 65,000 mappings that Linux allows
 
     def __post_init__(self) -> None:
         self._check_settings("num_particles", "num_state_particles", "num_moves")
         if self.num_particles < 4:
             raise ValueError(f"SMC2 fits its moves to the particles, so it needs at least 4; got {self.num_particles}")
-        resolve_resampler(self.resampler)
+        is_auto(self.guide), resolve_resampler(self.resampler)
         as_pytree(self.criterion), as_pytree(self.state_criterion)
 
     def run(self, key: Array, /, *model_args: Any, **model_kwargs: Any) -> FilterResult:
@@ -142,7 +154,7 @@ class SMC2(Sampler):
         Moves filter all the data again, so the result keeps its arguments, and arrays with an entry per step are
         appended to them. If the longer series would change the model's earlier steps, as when it standardises its
         data, this is an error. If it needs more state particles, the exchange step brings them in. With chunks of one
-        size it compiles only when the series has doubled, unless the model has sites after its scan.
+        size it compiles only when the series has doubled, unless the model has sites after its scan or a twist.
 
         result
             From :meth:`run` or ``extend``, with the same numbers of particles and runs.
@@ -155,20 +167,13 @@ class SMC2(Sampler):
         >>> sampler.extend(result, jax.random.key(1), jnp.array([2.9])).filtered_mean["drift"].shape  # doctest: +SKIP
         (3,)
         """
-        runs = () if self.num_runs == 1 else (self.num_runs,)
-        if not isinstance(getattr(result, "state", None), SMC2State):
-            raise ValueError(
-                "extend needs the result of SMC2 itself, or what its save wrote; to_arviz() keeps no filters"
-            )
-        if result.log_weights.shape != (*runs, self.num_particles):
-            raise ValueError("extend needs the result of SMC2 with the same num_particles and num_runs")
-        old, run = result.state.arguments, result.state.run
-        if old is None or has_tracers((result, model_args, model_kwargs)) or is_staging():
-            raise ValueError("SMC2.extend keeps the data with the result, which it cannot do under jit or vmap")
+        old, run = self._arguments_of(result, "extend", (model_args, model_kwargs)), result.state.run
         if self.num_state_particles not in (None, _states_of(run)):
             raise ValueError(f"extend needs the same num_state_particles as the result's, {_states_of(run)}")
-        require_same_precision(result)
+        require_predictions(result, self.keep_predictions)
         survey = self._survey(model_args, model_kwargs)
+        if survey.is_twisted != (run.state.particles.filter.record is not None):
+            raise ValueError('extend needs guide="auto" if and only if the result was twisted by it')
         new = Arguments.kept(model_args, model_kwargs, survey.length)
         position = np.reshape(run.state.particles.position, (result.log_weights.size, -1))[
             np.argmax(result.log_weights)
@@ -178,11 +183,35 @@ class SMC2(Sampler):
         whole, padded = appended(
             old.filled_from(new), new, lambda x: self._probe(position, x.args, x.kwargs), survey.may_pad
         )
-        earlier = run._replace(rows=smc2_result.with_length(run.rows, padded.length, len(runs)))
+        earlier = run._replace(rows=smc2_result.with_length(run.rows, padded.length, result.log_weights.ndim - 1))
         later = smc2_result.trimmed(
             self._run(key, padded.args, padded.kwargs, _states_of(run), earlier, whole.length), whole.length
         )
         return replace(later, state=later.state._replace(arguments=replace(whole, probed_at=position)))
+
+    def smooth(self, result: FilterResult, key: Array, /) -> FilterResult:
+        """The ``result`` with whole paths of the states, ``(N, T, ...)``, given all the data and for any model.
+
+        Each parameter particle keeps its weight, and gets one path from new filters of the result's size. So the
+        parameters are integrated out. The bias is O(1 / the number of state particles in all of those filters).
+
+        result
+            From :meth:`run` or :meth:`extend`. It holds the data.
+        key
+            A JAX random key.
+
+        After the class's example:
+
+        >>> SMC2(model, num_particles=20_000).smooth(result, jax.random.key(1)).samples["x"].shape  # doctest: +SKIP
+        (20000, 2)
+        """
+        fitted, run = self._arguments_of(result, "smooth", key), result.state.run
+        if any(x is ... for x in jax.tree.leaves((fitted.args, fitted.kwargs))):
+            raise ValueError("smooth needs all the model's arguments, and a file keeps only arrays, numbers and text")
+        drawn = run.state.particles.position, result.log_weights, result.signals["log_likelihood_sd"]
+        inputs = self._criteria[1], drawn
+        paths = self._launch(key, fitted.args, fitted.kwargs, inputs, states=_states_of(run), smooths=True).result
+        return replace(result, samples=paths.samples, log_weights=paths.log_weights, has_paths=True)
 
     def forecast(self, result: FilterResult, key: Array, /, *model_args: Any, **model_kwargs: Any) -> dict[str, Array]:
         """Simulate on from ``result``, with each draw under its own parameters. The class's example calls it.
@@ -193,6 +222,19 @@ class SMC2(Sampler):
         if fitted := getattr(getattr(result, "state", None), "arguments", None):
             fitted.warn_of_forgotten_keywords(self.model, model_args, model_kwargs)
         return self._forecaster(result, key, model_args, model_kwargs)
+
+    def _arguments_of(self, result: FilterResult, method: str, given: Any) -> Arguments:
+        """Those that a result was fitted to, if this sampler can go on from it."""
+        if not isinstance(getattr(result, "state", None), SMC2State):
+            raise ValueError(
+                f"{method} needs the result of SMC2 itself, or what its save wrote; to_arviz() keeps no filters"
+            )
+        if result.log_weights.shape != (*[self.num_runs] * (self.num_runs > 1), self.num_particles):
+            raise ValueError(f"{method} needs the result of SMC2 with the same num_particles and num_runs")
+        if result.state.arguments is None or has_tracers((result, given)) or is_staging():
+            raise ValueError(f"SMC2.{method} keeps the data with the result, which it cannot do under jit or vmap")
+        require_same_precision(result)
+        return result.state.arguments
 
     @property
     def _criteria(self) -> tuple[Any, Any]:
@@ -223,6 +265,8 @@ class SMC2(Sampler):
 
     def _first_states(self, args: tuple, kwargs: dict) -> int:
         survey = self._survey(args, kwargs)
+        if survey.is_twisted:
+            return _WITH_A_TWIST
         return _power_of_two(np.clip(survey.length, _FEWEST_STATES, _MOST_AT_FIRST)) if survey.is_random else 1
 
     def _enough_states(self, pilot: FilterResult, states: int, length: int) -> int:
@@ -236,7 +280,15 @@ class SMC2(Sampler):
             factor = min(4, _MOST_ON_A_HUNCH / states)
         return states if factor == 1 else min(max(_power_of_two(states * min(factor, 8)), _FEWEST_STATES), _MOST_STATES)
 
-    def _sample(self, job: Job, *, states: int = 1, **options: Any) -> Any:
+    def _paths(self, job: Job, states: int) -> Any:
+        criterion, drawn = job.inputs
+        guide = self.guide if isinstance(self.guide, str) else job.guide
+        filters = Filters(Parameters(job.model), job.model, guide, states, criterion, self.resampler)
+        return job.map_runs(lambda key, index: smc2_paths.paths(key, filters, *job.of_run(drawn, index)))
+
+    def _sample(self, job: Job, *, states: int = 1, smooths: bool = False, **options: Any) -> Any:
+        if smooths:
+            return self._paths(job, states)
         ((criterion, state_criterion), earlier, is_pilot, length), n, runs = (
             job.inputs,
             self.num_particles,
@@ -247,10 +299,14 @@ class SMC2(Sampler):
             raise ValueError(
                 f"SMC2 starts from the prior, and that of {improper} is improper; use a proper one, or PMMH"
             )
-        filters = Filters(parameters, job.model, job.guide, states, state_criterion, self.resampler)
+        guide = self.guide if isinstance(self.guide, str) else job.guide
+        settings = parameters, job.model, guide, states, state_criterion, self.resampler, self.keep_predictions
+        filters = Filters(*settings)
+        is_twisted = is_auto(guide) and has_gaussian_latents(filters.model_at(fixed_key(), parameters.example))
+        filters = TwistedFilters(*settings) if is_twisted else filters
         omits_nan = self.nan_policy == "omit"
         loop = ParameterLoop(filters, n, criterion, self.resampler, self.num_moves, omits_nan, is_pilot, length)
-        size = 3 * n * runs * (memory.size_of(loop.model.carry) + 8 * states)
+        size = 3 * n * runs * memory.size_of(loop.filter_shapes)
         memory.require_memory(size, f"{n * runs:,} filters of {states:,} particles", "use fewer")
         if parameters.example.size >= max(loop.model.length, 20):
             warn(f"all {parameters.example.size} numbers before the scan are parameters; draw states in the step")
@@ -263,7 +319,7 @@ class SMC2(Sampler):
         def one_run(key: Array, index: Array) -> While:
             first_key, loop_key, ending_key = jax.random.split(key, 3)
             start = loop.first(first_key) if earlier is None else loop.resumed(job.of_run(earlier, index))
-            if _states_of(start) != states:
+            if _states_of(start) != states or (earlier is not None and is_twisted):  # a twist changes with the data
                 start = loop.exchanged(first_key, start)
             finish = partial(smc2_result.outcome, ending_key, loop)
             return loop.loop(loop_key, start, ~is_pilot | (index == 0), finish)._replace(probe=probed)
@@ -280,8 +336,8 @@ class SMC2(Sampler):
         return ValueError(f"{error}. A very vague prior may leave no usable draw; narrow it")
 
     def _survey(self, args: tuple, kwargs: dict) -> _Survey:
-        steps, drawn, unpaddable = self._surveyor.bound((), args, kwargs).shapes
-        return _Survey(len(steps), bool(drawn.size), not unpaddable.size)
+        steps, drawn, unpaddable, twisted = self._surveyor.bound((), args, kwargs).shapes
+        return _Survey(len(steps), bool(drawn.size), not unpaddable.size + twisted.size, bool(twisted.size))
 
     @cached_property
     def _surveyor(self) -> Compiled:
@@ -295,7 +351,8 @@ class SMC2(Sampler):
             after = jax.tree.leaves((model.ending.shapes.values, model.ending.shapes.log_likelihood))
             unpaddable = after + [x for x in before if model.length in x.shape[1:]]
             drawn = len(model.one_step.latents) + len(model.one_step.static_latents)
-            return jnp.zeros(model.length), jnp.zeros(drawn), jnp.zeros(len(unpaddable))
+            is_twisted = is_auto(self.guide) and has_gaussian_latents(model)
+            return tuple(map(jnp.zeros, (model.length, drawn, len(unpaddable), int(is_twisted))))
 
         return self._compile(sizes)
 

@@ -76,10 +76,11 @@ class ParameterLoop:
         self.filters, self.n, self.criterion, self.resampler = filters, n, criterion, resampler
         self._num_moves, self._omits_nan, self._is_pilot = num_moves, omits_nan, is_pilot
         key, position, time = fixed_key(), filters.parameters.example, jnp.int32(0)
-        self.model = filters.dynamics(key, position).model
+        self.model = filters.model_at(key, position)
         self._length = jnp.minimum(length, self.model.length)
         self._start = trace(filters.start, key, position)
-        self._advance = trace(filters.advance, key, time, time, any_index(), position, self._start.shapes)
+        self.filter_shapes = self._start.shapes
+        self._advance = trace(filters.advance, key, time, time, any_index(), position, self.filter_shapes)
 
     def first(self, key: Array) -> LoopState:
         parameters = self.filters.parameters
@@ -93,7 +94,7 @@ class ParameterLoop:
 
         particles, log_weights = self.each(particle, jnp.arange(self.n), jax.random.split(start_key, self.n))
         state = kernel.start(particles, self.n)._replace(log_weights=log_weights)
-        row = Row.start(self.n, self._moments(particles, log_weights), notes.observed)
+        row = Row.start(self.n, self._moments(particles, log_weights), notes)
         rows = jax.tree.map(lambda leaf: jnp.zeros((self.model.length, *leaf.shape), leaf.dtype), row)
         prior = Spread.of(particles.position, jax.nn.softmax(log_weights))
         return LoopState(jnp.int32(0), state, Ancestry.start(self.n), prior, Diagnostics.start(), notes, rows)
@@ -179,11 +180,12 @@ class ParameterLoop:
             latest = latest._replace(increment=jnp.where(has_nan, np.nan, latest.increment))
         typical = jax.tree.map(lambda leaf: leaf[jnp.argmax(run.state.log_weights + latest.increment)], notes)
         alerts = jax.tree.map(lambda a, b: failures.first_alert(jnp.vstack([a, b])), run.notes.alerts, notes.alerts)
-        collapsed = jax.nn.softmax(run.state.log_weights) @ filters.has_collapsed
+        weights = jax.nn.softmax(run.state.log_weights)
+        collapsed, predictions = weights @ filters.has_collapsed, notes.predictions and notes.predictions.mixed(weights)
         run = run._replace(
             state=run.state._replace(particles=old._replace(filter=filters, latest=latest)),
             diagnostics=run.diagnostics.after_step(has_nan, typical.rounding, collapsed),
-            notes=typical._replace(faults=faults, alerts=alerts),
+            notes=typical._replace(faults=faults, alerts=alerts, predictions=predictions),
         )
         return stage._replace(run=run, row=self._blank_row(run), exponent=jnp.zeros(()))
 
@@ -240,7 +242,7 @@ class ParameterLoop:
         return (run.time == self._length - 1) & (exponent == 1)
 
     def _blank_row(self, run: LoopState) -> Row:
-        return Row.start(self.n, jax.tree.map(lambda leaf: leaf[0], run.rows.moments), run.notes.observed)
+        return Row.start(self.n, jax.tree.map(lambda leaf: leaf[0], run.rows.moments), run.notes)
 
     def _next_exponent(self, state: kernel.State, done: Array) -> Array:
         def is_too_far(log_weights: Array) -> Array:

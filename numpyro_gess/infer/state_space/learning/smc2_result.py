@@ -26,13 +26,16 @@ from numpyro_gess.infer.state_space.learning.appending import Arguments
 from numpyro_gess.infer.state_space.learning.smc2_loop import ParameterLoop
 from numpyro_gess.infer.state_space.learning.smc2_state import LoopState, ParameterParticle
 from numpyro_gess.infer.state_space.moments import Moments
+from numpyro_gess.infer.state_space.twisting.dynamics import advice
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.evidence import bridge
 from numpyro_gess.smc.evidence.estimate import Estimate, settled
 from numpyro_gess.smc.genealogy import log_evidence_variance, variance_term
 from numpyro_gess.smc.resampling import noise_of
+from numpyro_gess.stats.read.groups import SERIES
 
 _PRIOR_DRAWS, _FAR_RANK = 4000, 4
+_CURES = "more particles", "more state particles", "a guide for the states", "priors on the scale of the data"
 
 
 class SMC2State(NamedTuple):
@@ -49,7 +52,7 @@ class SMC2State(NamedTuple):
 
 
 def outcome(key: Array, loop: ParameterLoop, run: LoopState) -> Outcome:
-    key, prior_key, bridge_key = jax.random.split(key, 3)
+    key, prior_key, bridge_key, pit_key = jax.random.split(key, 4)
     run, evidence_variance, evidence_signals = _with_settled_evidence(bridge_key, loop, run)
     state, seen, ending = run.state, run.diagnostics, loop.model.ending
     reads = ending.reads_outputs
@@ -59,7 +62,7 @@ def outcome(key: Array, loop: ParameterLoop, run: LoopState) -> Outcome:
         )
 
     def outside_the_scan(key: Array, particle: ParameterParticle) -> tuple[Any, ...]:
-        model = loop.filters.dynamics(counters.key_of(particle.filter.key_data), particle.position).model
+        model = loop.filters.model_at(counters.key_of(particle.filter.key_data), particle.position)
         lineage, carry = jax.tree.map(lambda leaf: leaf[None], (particle.latest.lineage, particle.latest.carry))
         statics, before = jax.tree.map(lambda leaf: leaf[lineage], (model.statics, model.before))
         after = model.ending.run(key, lineage, statics, carry, None)
@@ -74,7 +77,7 @@ def outcome(key: Array, loop: ParameterLoop, run: LoopState) -> Outcome:
         observed={**of_first_particle({**before.observed, **after.observed}), **run.rows.observed},
         method="smc2",
         dependence="genealogy",
-        cures=("more particles", "more state particles", "a guide for the states", "priors on the scale of the data"),
+        cures=(*(advice(loop.model) if loop.filters.guide is None else ()), *_CURES),
         history=run.rows.history,
         lineage=state.particles.lineage,
         failed_step=jnp.where(state.failed_step < 0, -1, run.time - 1),
@@ -82,6 +85,8 @@ def outcome(key: Array, loop: ParameterLoop, run: LoopState) -> Outcome:
         angles=(*loop.model.angles, *after.angles),
         filtered_mean=run.rows.moments[0],
         filtered_sd=run.rows.moments[1],
+        guided=tuple(run.notes.guided or ()),
+        **(run.rows.predictions.as_fields(pit_key, loop.n * loop.filters.n) if run.rows.predictions else {}),
         state=SMC2State(run, {**parameters, **statics}),
         signals={
             **evidence_signals,
@@ -137,8 +142,7 @@ def trimmed(result: FilterResult, length: int) -> FilterResult:
         result,
         observed=result.observed | with_length({name: result.observed[name] for name in rows.observed}, length, 0),
         history=with_length(result.history, length, axis),
-        filtered_mean=rows.moments[0],
-        filtered_sd=rows.moments[1],
+        **with_length({name: getattr(result, name) for name in SERIES}, length, axis),
         state=result.state._replace(run=run._replace(rows=rows)),
     )
 

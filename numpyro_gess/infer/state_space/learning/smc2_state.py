@@ -12,6 +12,7 @@ from numpyro_gess._common import Array
 from numpyro_gess.infer.results import History
 from numpyro_gess.infer.state_space.learning.given_parameters import Filter, Latest, Notes
 from numpyro_gess.infer.state_space.moments import Moments
+from numpyro_gess.infer.state_space.predictions import Predictions
 from numpyro_gess.infer.state_space.time_loop import Ancestry
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.genealogy import variance_term
@@ -43,23 +44,24 @@ class Row(NamedTuple):
     history: History
     moments: Moments
     observed: dict[str, Array]
+    predictions: Predictions | None = None
 
     @classmethod
-    def start(cls, n: int, moments: Moments, observed: dict[str, Array]) -> Row:
+    def start(cls, n: int, moments: Moments, notes: Notes) -> Row:
         zero = jnp.zeros(())
         entry = History(zero + np.inf, jnp.asarray(False), zero, jnp.int32(n), acceptance_rate=zero + np.nan)
-        return cls(entry, moments, observed)
+        return cls(replace(entry, is_approximate=notes.is_approximate), moments, notes.observed, notes.predictions)
 
     def after(self, info: kernel.Info, moments: Moments) -> Row:
         entry = self.history
-        merged = History(
-            jnp.minimum(entry.gess, info.gess),
-            entry.resampled | info.resampled,
-            entry.log_evidence_increment + info.log_evidence_increment,
-            jnp.minimum(entry.num_unique, info.num_unique),
-            acceptance_rate=entry.acceptance_rate,
+        merged = replace(
+            entry,
+            gess=jnp.minimum(entry.gess, info.gess),
+            resampled=entry.resampled | info.resampled,
+            log_evidence_increment=entry.log_evidence_increment + info.log_evidence_increment,
+            num_unique=jnp.minimum(entry.num_unique, info.num_unique),
         )
-        return Row(merged, moments, self.observed)
+        return self._replace(history=merged, moments=moments)
 
     def after_moves(self, moves: Moves) -> Row:
         least = jnp.fmin(self.history["acceptance_rate"], moves.acceptance_rate)

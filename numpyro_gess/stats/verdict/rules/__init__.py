@@ -5,7 +5,7 @@ docs/diagnostics.md gives their grounds, and benchmarks/calibration.py their rec
 
 from numpyro_gess.stats.verdict.rules.fits import bridge, chains
 from numpyro_gess.stats.verdict.rules.general import dependence, model, several_runs, variables, weights
-from numpyro_gess.stats.verdict.rules.smc import evidence, lag, likelihood, moves, states, steps
+from numpyro_gess.stats.verdict.rules.smc import evidence, fixed_lag, lag, likelihood, moves, states, steps, twist
 
 RULES = (
     weights,
@@ -15,6 +15,8 @@ RULES = (
     bridge,
     several_runs,
     steps,
+    twist,
+    fixed_lag,
     lag,
     states,
     moves,

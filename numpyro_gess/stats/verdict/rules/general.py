@@ -89,7 +89,8 @@ def variables(sample: WeightedSample) -> Iterator[Finding]:
     if chances.sum() > _TOLERATED_CHANCE and is_news:
         least = float(np.nanmin(ess))
         problem = f"{_rows(labels, ess < max(FEW, 1.5 * least))} on few draws: ess_mean is as low as {least:.0f}."
-        is_worn = bool(sample.group("effective_draws")) and not sample.signal("barred").size  # or smoothed already
+        is_smoothed = sample.signal("barred").size or sample.signal("smoothing_lag").size
+        is_worn = bool(sample.group("effective_draws")) and not is_smoothed
         cure = ("SMC2 for static sites and smooth for paths, which resampling wears down",) if is_worn else ()
         yield Finding(_by_size(float(np.nanmax(ess))), problem, (*cures_for(sample), *cure))
     if _why_k_hat_is_void(sample) or not sample.pareto_k > tails.limit_for(sample.w.size):

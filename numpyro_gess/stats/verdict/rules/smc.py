@@ -13,6 +13,7 @@ from numpyro_gess.stats.verdict.rules.findings import FEW, MOST_ROWS_NAMED, TOO_
 
 _ENOUGH_ANCESTORS = 50
 _MOST_LAG = 2.2
+_MOST_SHIFT = 0.15  # in sds, root mean square over time; the worst time is then off by about twice that
 _MOST_COLLAPSED = 0.05  # of the filters of SMC2
 _FOR_A_CHANGE = "a model that allows for a change in the data"
 _MORE_MOVES = ("a larger num_moves", "starting from a guide", "a parametrisation without funnels")
@@ -51,6 +52,8 @@ def steps(sample: WeightedSample) -> Iterator[Finding]:
         )
         # New states let a filter recover. Along a path of temperatures, what is lost stays lost.
         yield Finding("unreliable" if "temperature" in history else "doubtful", problem, cures_for(sample))
+    if "filtered_gess" in history:  # a twisted filter's moments rest on other weights than it resamples by
+        lowest = lowest.clip(max=history["filtered_gess"].where(history["is_approximate"] == 0, np.inf).min("chain"))
     if sample.group("filtered_mean") and (thin := int((lowest < FEW).sum())):
         worst = [str(step) for step in np.argsort(lowest.values)[: min(thin, MOST_ROWS_NAMED)]]
         problem = (
@@ -58,6 +61,25 @@ def steps(sample: WeightedSample) -> Iterator[Finding]:
             f"{', ...' * (thin > len(worst))}); do not rely on filtered_mean and filtered_sd there, or soon after."
         )
         yield Finding("reliable", problem)
+
+
+def twist(sample: WeightedSample) -> Iterator[Finding]:
+    if sample.signal("unreached_mode").any():
+        problem = "The states have a second mode, which the data are too sharp for any particle to have met."
+        yield Finding(
+            "unreliable", problem, ("a guide of your own that covers both", "a constraint that rules one out")
+        )
+
+
+def fixed_lag(sample: WeightedSample) -> Iterator[Finding]:
+    if not (lags := sample.signal("smoothing_lag")).size:
+        return
+    steps, shift = int(lags[0]), float(sample.signal("lag_shift").mean())
+    problem = (
+        f"Each time is given only the data up to {steps} steps later. The last {steps - steps // 2} of those moved "
+        f"the means by {shift:.2f} sd, and later data may move them as far again."
+    )
+    yield Finding("doubtful", problem, (f"lag={2 * steps}",)) if shift > _MOST_SHIFT else Finding("reliable", problem)
 
 
 def lag(sample: WeightedSample) -> Iterator[Finding]:
@@ -70,7 +92,9 @@ def lag(sample: WeightedSample) -> Iterator[Finding]:
             "The data kept favouring the same few families of particles, as after a shift that the state follows only "
             "slowly. The filter may lag behind it, and its errors are then far too small."
         )
-        yield Finding("doubtful", problem, ("larger or heavier-tailed steps in the model", "far more particles"))
+        yield Finding(
+            "doubtful", problem, (*_auto(sample), "larger or heavier-tailed steps in the model", "far more particles")
+        )
 
 
 def states(sample: WeightedSample) -> Iterator[Finding]:
@@ -127,13 +151,13 @@ def likelihood(sample: WeightedSample) -> Iterator[Finding]:
         problem = (
             f"The filters estimate the log-likelihood with an sd of {sd:.1f} or more, so luck selects the parameters."
         )
-        yield Finding("doubtful", problem, ("more state particles", "a guide for the states"))
+        yield Finding("doubtful", problem, (*_auto(sample), "more state particles", "a guide for the states"))
     elif (share := sample.signal("collapsed_filters").max(initial=0)) > _MOST_COLLAPSED:
         problem = (
             f"At {share:.0%} of the parameter values the filter was down to about one particle at some step. "
             "Values that are harder still to filter, with a sharper sensor or a rarer jump, get too little weight."
         )
-        yield Finding("doubtful", problem, ("a guide for the states", "more state particles"))
+        yield Finding("doubtful", problem, (*_auto(sample), "a guide for the states", "more state particles"))
     if all(sample.signal(name).max(initial=0) > 0.5 for name in ("beyond_prior", "most_collapsed")):
         problem = (
             "The posterior lies far out in the prior's tail, and most filters collapsed on the way there. "
@@ -146,3 +170,8 @@ def likelihood(sample: WeightedSample) -> Iterator[Finding]:
             "behaviour. The particles follow such a change, but not to a separate mode that they had left."
         )
         yield Finding("doubtful", problem, (_FOR_A_CHANGE, "several chains of PMMH, to compare"))
+
+
+def _auto(sample: WeightedSample) -> list[str]:
+    """The advice to let the filter guide itself, if the sampler says that it could."""
+    return [cure for cure in sample.cures if "auto" in cure]

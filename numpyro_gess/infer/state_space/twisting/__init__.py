@@ -1,0 +1,1 @@
+"""``guide="auto"``: a filter that is twisted by a fit to its own model."""

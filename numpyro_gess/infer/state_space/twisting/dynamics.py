@@ -1,0 +1,230 @@
+"""The Feynman-Kac model of ``guide="auto"``: Gaussian latents follow the twist, and discrete ones their posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_gess._common import Array
+from numpyro_gess.draws.counters import Stream
+from numpyro_gess.infer.model.scan.proposing import Proposing, combinations
+from numpyro_gess.infer.model.scan.readers import Stepped
+from numpyro_gess.infer.model.scan.split_scan import StateSpace, take_apart
+from numpyro_gess.infer.model.site_record import Program, Record, total
+from numpyro_gess.infer.model.traced import restructured
+from numpyro_gess.infer.runtime import memory
+from numpyro_gess.infer.state_space.collectors import Collector
+from numpyro_gess.infer.state_space.dynamics import Dynamics, Particles, terms_of
+from numpyro_gess.infer.state_space.forecasting import Present
+from numpyro_gess.infer.state_space.twisting import untwisting
+from numpyro_gess.infer.state_space.twisting.system import Noise, SmoothedModel
+from numpyro_gess.smc import kernel
+from numpyro_gess.smc.criterion import DEFAULT_CRITERION
+from numpyro_gess.smc.resampling import systematic
+from numpyro_gess.smc.twisting.laplace import Conditional
+from numpyro_gess.smc.twisting.twist import Misfit, Twist, at, defended, proposed
+
+AUTO = "auto"
+_MOST_DIMENSIONS = 200  # of a step's noise and state together; the fit takes their cube
+_DEFENCE = 0.5
+_FEWEST_IN_A_PILOT, _PER_PILOT = 64, 8
+_MOST_MISSED = 0.1  # of the evidence
+_UNHEARD_OF = 8.0  # in sds of the model's own noise
+_OWN_NOISE = 2**31 - 2
+
+
+class TwistedDynamics(Dynamics):
+    """It resumes from ``present``, if given. ``twist`` is None if no latent is Gaussian, or if there is no derivative.
+
+    A small pilot filter, with random numbers of its own, decides whether the twist needs a ``defence``.
+    """
+
+    def __init__(self, key: Array, n: int, model: Program, present: Present | None, *args: Any, **kwargs: Any) -> None:
+        self._present = present
+        self.twist: Twist | None = None
+        super().__init__(key, n, model, None, None, present and present.statics, *args, **kwargs)
+        if self.twist:
+            self.feynman_kac = self.feynman_kac._replace(log_look_ahead=lambda moved, t: moved.fresh.log_look_ahead)
+
+    def _steered(self, key: Array, model: StateSpace) -> tuple[StateSpace, dict[str, Array]]:
+        choices = combinations(model.one_step.latents, model.step_shapes.record.values)
+        smoothed = _smoothed(model, choices, self._present)
+        self._noise, self._first_noise = (
+            (smoothed.noise.of_guided, smoothed.first_noise.of_guided) if smoothed else (Noise({}, ()),) * 2
+        )
+        self.guided = *self._first_noise.guided, *self._noise.guided, *choices
+        statics = (
+            model.statics if self._present else self._first_noise.by_site(jnp.zeros((self.n, self._first_noise.size)))
+        )
+        given = self._noise.by_site(jnp.zeros(self._noise.size))
+        proposing = Proposing({*self._first_noise.guided, *given}, choices)
+        model = take_apart(model.program, model.key, self.n, statics, given, model.shared, proposing=proposing)
+        if smoothed is None:
+            return model, {}
+        self.smoothed = smoothed
+        self.twist = twist = jax.lax.stop_gradient(Twist.of(smoothed.system, *smoothed.sizes))
+        pilot_key, key = jax.random.split(key)
+        misfit = jax.lax.stop_gradient(self._pilot(pilot_key, model))
+        is_enough = (misfit.undefended <= misfit.defended + 0.01) & (misfit.missed < _MOST_MISSED)
+        self.defence = jnp.where(is_enough & twist.has_converged & ~twist.has_rival, 0.0, _DEFENCE)
+        self.signals = {
+            "is_defensive": self.defence > 0,
+            "unreached_mode": twist.has_rival & (misfit.missed < _MOST_MISSED),
+        }
+        model, log_ratio = self._started(key, model, self.n, self.defence)
+        return model, dict.fromkeys(self._first_noise.guided[:1], log_ratio)
+
+    @property
+    def collectors(self) -> dict[str, Collector]:
+        return {"look_ahead": untwisting.of_step} if self.twist else {}
+
+    def untwisted(self, collected: dict[str, Any]) -> dict[str, Any]:
+        if self.twist is None:
+            return collected
+        return untwisting.untwisted(self.twist, self.smoothed, self.model, self.defence > 0, collected)
+
+    def simulated(self, key: Array, t: Array, state: kernel.State) -> tuple[Record, Array]:
+        """From the Gaussian filter, where the particles would not do."""
+        record, log_weights = super().simulated(key, t, state)
+        if self.twist is None:
+            return record, log_weights
+        assert self._simulator is not None
+        path, gaussian = self.twist.fit.path, at(t, self.twist.filters)
+        step = self.smoothed.step_of(self._simulator, path.first_noise)
+
+        def from_gaussian(row: Array, carry: Any) -> Record:
+            normals = Stream(jax.random.fold_in(key, _OWN_NOISE), row).normal(gaussian.mean.shape)
+            parts = self.smoothed.parts_of(path.states[t] + gaussian.mean + gaussian.root @ normals, carry)
+            return step(key, row, t, *parts, {}).record
+
+        carry = self._simulator.typed(state.particles.carry)
+        approximate = jax.vmap(from_gaussian)(self._rows, carry), jnp.zeros(self.n)
+        gess = 1 / jnp.sum(jax.nn.softmax(log_weights) ** 2)
+        needs_it = untwisting.needs_gaussian(self.twist, self.n, self.defence > 0, t, gess)
+        return jax.tree.map(partial(jnp.where, needs_it), approximate, (record, log_weights))
+
+    def _proposed(self, key: Array, particles: Particles, t: Array) -> tuple[Stepped, Any, dict, dict]:
+        if self.twist is None:
+            return super()._proposed(key, particles, t)
+        stepped, terms, _ = self._twisted_step(key, self.model, self.defence, particles, t, self._rows)
+        return stepped, None, terms, {}
+
+    def _log_look_ahead(self, carry: Any, lineage: Array, t: Array) -> Array | None:
+        return self.twist and self._defended_look_ahead(self.model, self.defence, carry, lineage, t)
+
+    def _defended_look_ahead(self, model: StateSpace, defence: Any, carry: Any, lineage: Array, t: Array) -> Array:
+        assert self.twist is not None
+        return defended(
+            self.twist.log_look_ahead(t + 1, self.smoothed.states_of(carry, model.statics, lineage)), defence
+        )
+
+    def _started(self, key: Array, model: StateSpace, n: int, defence: Any) -> tuple[StateSpace, Array]:
+        """The model for ``n`` particles with their static latents proposed, and their log p / q."""
+        assert self.twist is not None
+        if self._present:
+            return model, jnp.zeros(n)
+        first, rows = self.twist.fit.first.of_last(self._first_noise.size), jnp.arange(n)
+        noise, log_ratio = _drawn(key, rows, first, jnp.zeros((n, 0)), jnp.zeros(n), defence)
+        return model.with_statics(n, self._first_noise.by_site(noise)), log_ratio
+
+    def _twisted_step(
+        self, key: Array, model: StateSpace, defence: Any, particles: Particles, t: Array, rows: Array
+    ) -> tuple[Stepped, dict[str, Array], Array]:
+        """The step, its terms, and what the fit expects of their sum plus the next look-ahead in a pilot."""
+        twist = self.twist
+        assert twist is not None
+        states = self.smoothed.states_of(particles.carry, model.statics, particles.lineage)
+        ahead, conditional = twist.log_look_ahead(t, states), twist.conditional(t).of_last(self._noise.size)
+        noise, log_ratio = _drawn(jax.random.fold_in(key, _OWN_NOISE), rows, conditional, states, ahead, defence)
+        stepped = model.step(key, t, particles.carry, particles.lineage, self._noise.by_site(noise), rows=rows)
+        terms = terms_of(stepped.record, {})
+        # A NaN that only a wild proposal could meet is no fault of the model's.
+        is_wild = jnp.any(abs(noise) > _UNHEARD_OF, 1)
+        terms = {name: jnp.where(is_wild & jnp.isnan(term), -np.inf, term) for name, term in terms.items()}
+        terms |= {name: terms.get(name, 0) + log_ratio for name in self._noise.guided[:1]}
+        return stepped, terms, log_ratio + twist.expected(t, states, noise, _DEFENCE)
+
+    def _pilot(self, key: Array, model: StateSpace) -> Misfit:
+        """Filter with the defence, and compare the weights with the fit's, over all steps."""
+        n, (start_key, steps_key) = max(self.n // _PER_PILOT, _FEWEST_IN_A_PILOT), jax.random.split(key)
+        model, log_weights = self._started(start_key, model, n, _DEFENCE)
+        if self._present:
+            survivors = systematic(start_key, self._present.log_weights, n)
+            carry = restructured(self._present.carry, model.carry)
+            carry, lineage = jax.tree.map(lambda x: kernel.take(x, survivors), (carry, self._present.lineage))
+        else:
+            carry, lineage, log_weights = model.carry, jnp.arange(n), log_weights + total(terms_of(model.before, {}))
+
+        def advance(state: kernel.State, t: Array) -> tuple[kernel.State, Misfit]:
+            (move_key, resample_key), old = jax.random.split(jax.random.fold_in(steps_key, t)), state.particles
+            stepped, terms, expected = self._twisted_step(move_key, model, _DEFENCE, old, t, jnp.arange(n))
+            ahead = self._defended_look_ahead(model, _DEFENCE, stepped.carry, old.lineage, t)
+            potential = _or_zero_weight(total(terms) + jnp.zeros(n))
+            misfit = Misfit.of(state.log_weights + potential + ahead, _or_zero_weight(state.log_weights + expected))
+            state = state._replace(particles=old._replace(carry=stepped.carry))
+            options: Any = {"criterion": DEFAULT_CRITERION, "resampler": "systematic", "force": True}
+            return kernel.update(resample_key, state, potential, log_look_ahead=ahead, **options)[0], misfit
+
+        first = kernel.start(Particles(carry, None, lineage), n)._replace(log_weights=_or_zero_weight(log_weights))
+        return jax.tree.map(jnp.sum, jax.lax.scan(advance, first, jnp.arange(model.length))[1])
+
+
+def is_auto(guide: Any) -> bool:
+    if isinstance(guide, str) and guide != AUTO:
+        raise ValueError(f"guide must be a function, {AUTO!r} or None; got {guide!r}")
+    return isinstance(guide, str)
+
+
+def advice(model: StateSpace) -> tuple[str, ...]:
+    """The cure, if it would guide anything."""
+    choices = combinations(model.one_step.latents, model.step_shapes.record.values)
+    return ('guide="auto"',) * bool(has_gaussian_latents(model) or choices)
+
+
+def has_gaussian_latents(model: StateSpace, with_statics: bool = True) -> bool:
+    latents = model.one_step.latents | (model.one_step.static_latents if with_statics else {})
+    return any(site.is_gaussian for site in latents.values())
+
+
+def _smoothed(model: StateSpace, choices: Mapping[str, Array], present: Present | None) -> SmoothedModel | None:
+    if not has_gaussian_latents(model, with_statics=present is None):
+        return None
+    try:
+        smoothed = SmoothedModel(model, choices, present, with_counts=True)
+    except (TypeError, IndexError, ValueError):  # the model needs its counts to be integers
+        smoothed = SmoothedModel(model, choices, present, with_counts=False)
+    (first_size, size), system = smoothed.sizes, smoothed.system
+    if (width := max(first_size, size + smoothed.state_size)) > _MOST_DIMENSIONS:
+        raise ValueError(
+            f"guide={AUTO!r} takes up to {_MOST_DIMENSIONS} numbers in a step's latents and its carry, and this model "
+            f"has {width}. Filter independent series one by one, and draw each step's latents in the step"
+        )
+    memory.require_memory(40 * model.length * width**2, f"a fit to {model.length:,} steps", "filter them in parts")
+
+    def log_likelihood(first_noise: Array, noise: Array) -> Array:
+        start = system.start(first_noise)
+        after = system.step_after(first_noise)(jnp.zeros((), int), start.rest, noise, start.state)
+        return start.log_likelihood + after.log_likelihood + after.state.sum()
+
+    try:
+        jax.eval_shape(jax.hessian(log_likelihood, (0, 1)), jnp.zeros(first_size), jnp.zeros(size))
+    except (ValueError, NotImplementedError, TypeError):  # as with a while_loop or a callback
+        return None
+    return smoothed
+
+
+def _drawn(
+    key: Array, rows: Array, conditional: Conditional, states: Array, log_look_ahead: Array, defence: Any
+) -> tuple[Array, Array]:
+    normals = jax.vmap(lambda row: Stream(key, row).normal(conditional.noise.shape))(rows)
+    uniforms = partial(jax.vmap(lambda row: Stream(key, row).for_choices.uniform(())), rows)
+    return proposed(conditional, states, log_look_ahead, defence, normals, uniforms)
+
+
+def _or_zero_weight(log_weights: Array) -> Array:
+    return jnp.where(log_weights < np.inf, log_weights, -np.inf)

@@ -1,0 +1,1 @@
+"""Twisting a filter: a Gaussian fit to the whole series gives each step a proposal and a look-ahead."""

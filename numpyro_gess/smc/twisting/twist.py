@@ -1,0 +1,170 @@
+"""A fit as a filter's proposals and look-aheads (Guarniero, Johansen and Lee, 2017), and as a Gaussian filter.
+
+A defensive share of each is left to the model (Hesterberg, 1995). The weights are exact for any fit and any share.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.nn import log_sigmoid
+from jax.scipy.linalg import block_diag
+
+from numpyro_gess._common import Array
+from numpyro_gess.smc.twisting import laplace
+from numpyro_gess.smc.twisting.algebra import Gaussian, finite, log_determinant
+from numpyro_gess.smc.twisting.laplace import Conditional, Expansion, Fit, System
+
+_SHARP = 2.0  # in log-density: draws from the model seldom hit a conditional that is so much narrower
+_MISSED = math.log(1000)  # a weight that the fit's draws would hardly ever get
+
+
+class Twist(NamedTuple):
+    """Entry t of ``filters`` is the Gaussian filter before step t, and of ``posteriors`` that of the step's (noise,
+    state) after its data; both are relative to the fit's path. ``increments`` are that filter's log-evidences.
+
+    A look-ahead is divided by its mean under that filter, whose log is in ``log_means``.
+    """
+
+    fit: Fit
+    filters: Gaussian
+    posteriors: Gaussian
+    increments: Array
+    log_means: Array
+    has_converged: Array
+    has_rival: Array
+
+    @classmethod
+    def of(cls, system: System, first_size: int, size: int) -> Twist:
+        """For so many entries of the first noise, and of each step's."""
+        zeros = jnp.zeros(first_size), jnp.zeros((system.length, size))
+        blank = Fit.blank(system, *zeros)
+        fit, has_rival = _best_of_two(system, blank)
+        fit = jax.tree.map(partial(jnp.where, is_usable := jnp.isfinite(fit.gain)), fit, blank)
+        filters, posteriors, increments = finite(_gaussian_filter(fit))
+        log_means = finite(jax.vmap(Gaussian.times)(filters, fit.look_aheads)[1])
+        return cls(fit, filters, posteriors, increments, log_means, is_usable & fit.has_converged, has_rival)
+
+    def conditional(self, t: Array) -> Conditional:
+        return at(t, self.fit.conditionals)
+
+    def log_look_ahead(self, t: Array, states: Array) -> Array:
+        """Of the states before step t, without any defence."""
+        offsets = finite(states - self.fit.path.states[t])
+        return jnp.nan_to_num(at(t, self.fit.look_aheads)(offsets) - self.log_means[t], nan=-np.inf)
+
+    def expected(self, t: Array, states: Array, noise: Array, defence: float) -> Array:
+        """What the fit takes for the step's log-likelihood plus the next defended look-ahead, up to a constant.
+
+        ``noise`` holds the last entries, and the others are the path's.
+        """
+        local, conditional = at(t, self.fit.expansions), self.conditional(t)
+        unknown = len(conditional.noise) - noise.shape[1]
+        offsets = jnp.hstack([noise - conditional.noise[unknown:], finite(states - conditional.state)])
+        alone = local.log_likelihood - self.increments[t] + local.change(jnp.pad(offsets, [(0, 0), (unknown, 0)]))
+        with_future = self.log_look_ahead(t, states) + conditional.of_last(noise.shape[1]).log_ratio(states, noise)
+        return _mixed(with_future, alone, defence)
+
+    def is_divisible(self, n: int) -> Array:
+        """Before each step: whether ``n`` draws could cover the filter, once the look-ahead is divided out.
+
+        That takes log n above the mean of the log-weights, by a few sds (Chatterjee and Diaconis, 2018).
+        """
+        mean, sd = jax.vmap(Gaussian.moments_of)(self.filters, self.fit.look_aheads)
+        return self.log_means - mean + 2 * sd < math.log(n)
+
+
+def defended(log_look_ahead: Array, defence: Array | float) -> Array:
+    return _if_defensive(defence, lambda: _mixed(log_look_ahead, 0, defence), lambda: log_look_ahead)
+
+
+def proposed(
+    conditional: Conditional,
+    states: Array,
+    log_look_ahead: Array,
+    defence: Array | float,
+    normals: Array,
+    uniforms: Callable[[], Array],
+) -> tuple[Array, Array]:
+    """Draw noise, and give its log p / q. The model proposes it where the look-ahead is small beside the defence."""
+    twisted = conditional.noise_at(states, normals)
+
+    def from_either() -> tuple[Array, Array]:
+        log_odds = log_look_ahead + jnp.log1p(-defence) - jnp.log(defence)
+        noise = jnp.where((uniforms() < jax.nn.sigmoid(log_odds))[:, None], twisted, normals)
+        of_twist = log_sigmoid(log_odds) + conditional.log_ratio(states, noise)
+        return noise, -jnp.logaddexp(of_twist, log_sigmoid(-log_odds))
+
+    return _if_defensive(defence, from_either, lambda: (twisted, -conditional.log_ratio(states, twisted)))
+
+
+def _mixed(of_twist: Array, of_model: Array | float, defence: Array | float) -> Array:
+    return jnp.logaddexp(jnp.log1p(-defence) + of_twist, jnp.log(defence) + of_model)
+
+
+def _if_defensive(defence: Array | float, mixture: Callable[[], Any], plain: Callable[[], Any]) -> Any:
+    """A branch, since the mixture would take a third of a good twist's time."""
+    return mixture() if isinstance(defence, float) else jax.lax.cond(defence > 0, mixture, plain)
+
+
+class Misfit(NamedTuple):
+    """N times the variance that a step would add to the log-evidence, without a defence and with it.
+
+    ``missed`` is the share of its weight that the fit's own draws would not reach.
+    """
+
+    undefended: Array
+    defended: Array
+    missed: Array
+
+    @classmethod
+    def of(cls, log_weights: Array, under_the_fit: Array) -> Misfit:
+        """From the same particles' log-weights under the model and under its approximation."""
+        true, approximate = jax.nn.log_softmax(log_weights), jax.nn.log_softmax(under_the_fit)
+        weights, log_ratios = jnp.exp(true), jnp.where(true > -np.inf, true - approximate, 0)
+        undefended = weights @ jnp.expm1(jnp.minimum(log_ratios, _MISSED))
+        return cls(undefended, len(weights) * weights @ weights - 1, weights @ (log_ratios > _MISSED))
+
+
+def at(t: Array | int, tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[t], tree)
+
+
+def _best_of_two(system: System, blank: Fit) -> tuple[Fit, Array]:
+    """With sharp data no draw would meet another mode, so a second fit starts from the first's mirror image."""
+
+    def attempt(search: tuple[Array, Fit, Array]) -> tuple[Array, Fit, Array]:
+        number, old, _ = search
+        # Not from 0 itself, which is often a saddle, and where NumPyro's logits have a wrong gradient.
+        starts = (0.01 * jnp.cos(jnp.arange(x.size)).reshape(x.shape) - x for x in old.path[:2])
+        new = laplace.fitted(system, *starts)
+        is_better = (number == 0) | (new.has_converged & (jnp.sum(new.path.terms - old.path.terms) > 0))
+        best, other = (jax.tree.map(partial(jnp.where, x), new, old) for x in (is_better, ~is_better))
+        return number + 1, best, (number > 0) & best.has_rival(other)
+
+    def goes_on(search: tuple[Array, Fit, Array]) -> Array:
+        number, fit, _ = search
+        sharpness = jnp.maximum(log_determinant(fit.first.root), jax.vmap(log_determinant)(fit.conditionals.root).max())
+        return (number == 0) | ((number == 1) & ~(sharpness < _SHARP))
+
+    return jax.lax.while_loop(goes_on, attempt, (jnp.int32(0), blank, jnp.asarray(False)))[1:]
+
+
+def _gaussian_filter(fit: Fit) -> tuple[Gaussian, Gaussian, Array]:
+    def advance(state: Gaussian, local: tuple[Expansion, Array]) -> tuple[Gaussian, Any]:
+        expansion, noise = local
+        prior = Gaussian(jnp.append(-noise, state.mean), block_diag(jnp.eye(len(noise)), state.root))
+        posterior, log_mean = prior.times(expansion.change)
+        following = posterior.mapped(expansion.jacobian)
+        return following, (following, posterior, expansion.log_likelihood + log_mean)
+
+    noise, start = fit.path.first_noise, fit.first_expansion
+    first = Gaussian(-noise, jnp.eye(len(noise))).times(start.change)[0].mapped(start.jacobian)
+    later, posteriors, increments = jax.lax.scan(advance, first, (fit.expansions, fit.path.noise))[1]
+    return jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), first, later), posteriors, increments
