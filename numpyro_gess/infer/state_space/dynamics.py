@@ -18,7 +18,7 @@ from numpyro_gess.infer.model.guides.weight_terms import weight_terms
 from numpyro_gess.infer.model.scan.readers import Stepped
 from numpyro_gess.infer.model.scan.split_scan import StateSpace, take_apart
 from numpyro_gess.infer.model.site_record import Program, Record, total
-from numpyro_gess.smc.kernel import FeynmanKac, Info, State
+from numpyro_gess.smc.kernel import FeynmanKac, Info, State, propagate
 
 _MOST_SQUARED_ROUNDING = 0.02  # of a proposal's log-density: a scale of about two units in the last place
 
@@ -127,6 +127,10 @@ class Dynamics:
         carry, lineage = self._simulator.typed(state.particles.carry), state.particles.lineage
         record = self._simulator.step(key, t, carry, lineage, rows=self._rows).record
         return record, state.log_weights + jnp.where(t == 0, total(self._first_terms), 0)
+
+    def propagate(self, move_key: Array, key: Array, state: State, t: Array, *resampling: Any) -> tuple[State, Info]:
+        """The kernel's step, with the criterion and the resampler of ``resampling``."""
+        return propagate(move_key, key, state, self.feynman_kac, t, *resampling)
 
     def noise_key(self, key: Array) -> Array:
         """The key that the model's step reads, in a kernel's step with ``key``."""

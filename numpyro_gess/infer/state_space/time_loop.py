@@ -113,7 +113,7 @@ def one_step(
     resampler: str | Resampler,
 ) -> tuple[kernel.State, LastStep, kernel.Info]:
     was_alive = state.log_weights > -np.inf
-    state, info = kernel.propagate(move_key, resample_key, state, dynamics.feynman_kac, t, criterion, resampler)
+    state, info = dynamics.propagate(move_key, resample_key, state, t, criterion, resampler)
     moved = info.particles
     terms = {name: jnp.where(was_alive, term, 0) for name, term in moved.fresh.terms.items()}  # the dead have no faults
     info = info._replace(particles=moved._replace(fresh=moved.fresh._replace(terms=terms)))

@@ -20,6 +20,7 @@ from numpyro_gess.smc.twisting.algebra import Quadratic, finite, inverted, log_d
 _MOST_ROUNDS = 50
 _CLOSE, _CONVERGED = 0.05, 1.0  # what another round promises to gain, in log-density
 _IMPOSSIBLE = -1e20
+_REACH = 5.0  # of a round, in sds of the noise; it grows with the noise itself
 _APART, _COMPARABLE = 9.0, 3.0  # a squared distance in sds, and a difference of log-densities
 
 
@@ -177,13 +178,19 @@ def _searched(system: System, fit: Fit, takes_any: Array) -> tuple[Path, Array]:
 
 def _followed(system: System, fit: Fit, size: Array) -> Path:
     """The path that goes this share of the way to the fit's mode, and corrects its course by the feedback."""
-    first_noise = fit.first.noise_at(jnp.zeros(0), (size - 1) * fit.first.shift)
+
+    def noise_of(conditional: Conditional, state: Array) -> Array:
+        # Where curvature was left out, one step's change can be huge, and would hold back all the others.
+        reach = jnp.sqrt(size) * (_REACH + abs(conditional.noise))
+        noise = conditional.noise_at(state, (size - 1) * conditional.shift)
+        return jnp.clip(noise, conditional.noise - reach, conditional.noise + reach)
+
+    first_noise = noise_of(fit.first, jnp.zeros(0))
     start, step = system.start(first_noise), system.step_after(first_noise)
 
     def advance(now: tuple[Array, Any], inputs: tuple[Array, Conditional]) -> tuple[Any, Any]:
         (state, rest), (t, conditional) = now, inputs
-        noise = conditional.noise_at(state, (size - 1) * conditional.shift)
-        after = step(t, rest, noise, state)
+        after = step(t, rest, noise := noise_of(conditional, state), state)
         return (after.state, after.rest), (noise, after.state, rest, after.log_likelihood - noise @ noise / 2)
 
     inputs = jnp.arange(system.length), fit.conditionals

@@ -17,11 +17,13 @@ from jax.nn import log_sigmoid
 from jax.scipy.linalg import block_diag
 
 from numpyro_gess._common import Array
+from numpyro_gess.smc.kernel import reweighted
 from numpyro_gess.smc.twisting import laplace
 from numpyro_gess.smc.twisting.algebra import Gaussian, finite, log_determinant
 from numpyro_gess.smc.twisting.laplace import Conditional, Expansion, Fit, System
 
 _SHARP = 2.0  # in log-density: draws from the model seldom hit a conditional that is so much narrower
+_MOST_COPIES = 4
 _MISSED = math.log(1000)  # a weight that the fit's draws would hardly ever get
 
 
@@ -54,7 +56,7 @@ class Twist(NamedTuple):
     def conditional(self, t: Array) -> Conditional:
         return at(t, self.fit.conditionals)
 
-    def log_look_ahead(self, t: Array, states: Array) -> Array:
+    def log_look_ahead(self, t: Array | int, states: Array) -> Array:
         """Of the states before step t, without any defence."""
         offsets = finite(states - self.fit.path.states[t])
         return jnp.nan_to_num(at(t, self.fit.look_aheads)(offsets) - self.log_means[t], nan=-np.inf)
@@ -69,7 +71,7 @@ class Twist(NamedTuple):
         offsets = jnp.hstack([noise - conditional.noise[unknown:], finite(states - conditional.state)])
         alone = local.log_likelihood - self.increments[t] + local.change(jnp.pad(offsets, [(0, 0), (unknown, 0)]))
         with_future = self.log_look_ahead(t, states) + conditional.of_last(noise.shape[1]).log_ratio(states, noise)
-        return _mixed(with_future, alone, defence)
+        return mixed(with_future, alone, defence)
 
     def is_divisible(self, n: int) -> Array:
         """Before each step: whether ``n`` draws could cover the filter, once the look-ahead is divided out.
@@ -80,8 +82,20 @@ class Twist(NamedTuple):
         return self.log_means - mean + 2 * sd < math.log(n)
 
 
-def defended(log_look_ahead: Array, defence: Array | float) -> Array:
-    return _if_defensive(defence, lambda: _mixed(log_look_ahead, 0, defence), lambda: log_look_ahead)
+def defended(log_look_ahead: Array, log_weights: Array, defence: Array | float) -> tuple[Array, Array]:
+    """The look-ahead to resample by, and its part that comes from the fit.
+
+    A wrong fit may give a few particles all of it. So its mean under the weights is held to 1, and its product with
+    a weight is truncated (Ionides, 2008). The defence then keeps at least its share of the particles.
+    """
+
+    def tamed() -> tuple[Array, Array]:
+        normalised = jax.nn.log_softmax(log_weights)
+        excess = jnp.maximum(jax.nn.logsumexp(reweighted(normalised, log_look_ahead)), 0)
+        own = jnp.fmin(log_look_ahead - excess, math.log(_MOST_COPIES / len(normalised)) - normalised)
+        return mixed(own, 0, defence), own
+
+    return _if_defensive(defence, tamed, lambda: (log_look_ahead, log_look_ahead))
 
 
 def proposed(
@@ -104,7 +118,7 @@ def proposed(
     return _if_defensive(defence, from_either, lambda: (twisted, -conditional.log_ratio(states, twisted)))
 
 
-def _mixed(of_twist: Array, of_model: Array | float, defence: Array | float) -> Array:
+def mixed(of_twist: Array, of_model: Array | float, defence: Array | float) -> Array:
     return jnp.logaddexp(jnp.log1p(-defence) + of_twist, jnp.log(defence) + of_model)
 
 
@@ -124,12 +138,12 @@ class Misfit(NamedTuple):
     missed: Array
 
     @classmethod
-    def of(cls, log_weights: Array, under_the_fit: Array) -> Misfit:
-        """From the same particles' log-weights under the model and under its approximation."""
+    def of(cls, log_weights: Array, under_the_fit: Array, gess: Array) -> Misfit:
+        """From the same particles' log-weights under the model and its approximation, and the defended ``kish``."""
         true, approximate = jax.nn.log_softmax(log_weights), jax.nn.log_softmax(under_the_fit)
         weights, log_ratios = jnp.exp(true), jnp.where(true > -np.inf, true - approximate, 0)
         undefended = weights @ jnp.expm1(jnp.minimum(log_ratios, _MISSED))
-        return cls(undefended, len(weights) * weights @ weights - 1, weights @ (log_ratios > _MISSED))
+        return cls(undefended, len(weights) / gess - 1, weights @ (log_ratios > _MISSED))
 
 
 def at(t: Array | int, tree: Any) -> Any:

@@ -24,15 +24,16 @@ from numpyro_gess.infer.state_space.forecasting import Present
 from numpyro_gess.infer.state_space.twisting import untwisting
 from numpyro_gess.infer.state_space.twisting.system import Noise, SmoothedModel
 from numpyro_gess.smc import kernel
-from numpyro_gess.smc.criterion import DEFAULT_CRITERION
+from numpyro_gess.smc.criterion import Criterion, CriterionLike
 from numpyro_gess.smc.resampling import systematic
 from numpyro_gess.smc.twisting.laplace import Conditional
-from numpyro_gess.smc.twisting.twist import Misfit, Twist, at, defended, proposed
+from numpyro_gess.smc.twisting.twist import Misfit, Twist, at, defended, mixed, proposed
 
 AUTO = "auto"
 _MOST_DIMENSIONS = 200  # of a step's noise and state together; the fit takes their cube
 _DEFENCE = 0.5
 _FEWEST_IN_A_PILOT, _PER_PILOT = 64, 8
+_ALWAYS = Criterion("kish", 1), "systematic"  # a pilot resamples so, to measure each step on its own
 _MOST_MISSED = 0.1  # of the evidence
 _UNHEARD_OF = 8.0  # in sds of the model's own noise
 _OWN_NOISE = 2**31 - 2
@@ -41,7 +42,8 @@ _OWN_NOISE = 2**31 - 2
 class TwistedDynamics(Dynamics):
     """It resumes from ``present``, if given. ``twist`` is None if no latent is Gaussian, or if there is no derivative.
 
-    A small pilot filter, with random numbers of its own, decides whether the twist needs a ``defence``.
+    A small pilot filter, with random numbers of its own, decides whether the twist needs a ``defence``. A
+    particle's ``guide_carry`` is the part of its last look-ahead that came from the fit.
     """
 
     def __init__(self, key: Array, n: int, model: Program, present: Present | None, *args: Any, **kwargs: Any) -> None:
@@ -49,7 +51,8 @@ class TwistedDynamics(Dynamics):
         self.twist: Twist | None = None
         super().__init__(key, n, model, None, None, present and present.statics, *args, **kwargs)
         if self.twist:
-            self.feynman_kac = self.feynman_kac._replace(log_look_ahead=lambda moved, t: moved.fresh.log_look_ahead)
+            first = self._first_particles(self.model, self.model.carry, jnp.arange(n))
+            self.feynman_kac = self.feynman_kac._replace(initial=lambda key, n: first)
 
     def _steered(self, key: Array, model: StateSpace) -> tuple[StateSpace, dict[str, Array]]:
         choices = combinations(model.one_step.latents, model.step_shapes.record.values)
@@ -108,20 +111,33 @@ class TwistedDynamics(Dynamics):
         needs_it = untwisting.needs_gaussian(self.twist, self.n, self.defence > 0, t, gess)
         return jax.tree.map(partial(jnp.where, needs_it), approximate, (record, log_weights))
 
+    def propagate(
+        self, move_key: Array, key: Array, state: kernel.State, t: Array, *resampling: Any
+    ) -> tuple[kernel.State, kernel.Info]:
+        if self.twist is None:
+            return super().propagate(move_key, key, state, t, *resampling)
+        moved = self._move(move_key, state.particles, t)
+        potential, ahead = (
+            self._log_potential(state.particles, moved, t),
+            self._fitted_look_ahead(self.model, moved, t + 1),
+        )
+        return _updated(key, state._replace(particles=moved), potential, ahead, self.defence, *resampling)
+
     def _proposed(self, key: Array, particles: Particles, t: Array) -> tuple[Stepped, Any, dict, dict]:
         if self.twist is None:
             return super()._proposed(key, particles, t)
         stepped, terms, _ = self._twisted_step(key, self.model, self.defence, particles, t, self._rows)
         return stepped, None, terms, {}
 
-    def _log_look_ahead(self, carry: Any, lineage: Array, t: Array) -> Array | None:
-        return self.twist and self._defended_look_ahead(self.model, self.defence, carry, lineage, t)
-
-    def _defended_look_ahead(self, model: StateSpace, defence: Any, carry: Any, lineage: Array, t: Array) -> Array:
+    def _fitted_look_ahead(self, model: StateSpace, particles: Particles, t: Array | int) -> Array:
+        """The fit's own, before step t."""
         assert self.twist is not None
-        return defended(
-            self.twist.log_look_ahead(t + 1, self.smoothed.states_of(carry, model.statics, lineage)), defence
-        )
+        return self.twist.log_look_ahead(t, self.smoothed.states_of(particles.carry, model.statics, particles.lineage))
+
+    def _first_particles(self, model: StateSpace, carry: Any, lineage: Array) -> Particles:
+        particles = Particles(carry, None, lineage)
+        own = defended(self._fitted_look_ahead(model, particles, 0), jnp.zeros(len(lineage)), _DEFENCE)[1]
+        return particles._replace(guide_carry=own)
 
     def _started(self, key: Array, model: StateSpace, n: int, defence: Any) -> tuple[StateSpace, Array]:
         """The model for ``n`` particles with their static latents proposed, and their log p / q."""
@@ -139,7 +155,7 @@ class TwistedDynamics(Dynamics):
         twist = self.twist
         assert twist is not None
         states = self.smoothed.states_of(particles.carry, model.statics, particles.lineage)
-        ahead, conditional = twist.log_look_ahead(t, states), twist.conditional(t).of_last(self._noise.size)
+        ahead, conditional = particles.guide_carry, twist.conditional(t).of_last(self._noise.size)
         noise, log_ratio = _drawn(jax.random.fold_in(key, _OWN_NOISE), rows, conditional, states, ahead, defence)
         stepped = model.step(key, t, particles.carry, particles.lineage, self._noise.by_site(noise), rows=rows)
         terms = terms_of(stepped.record, {})
@@ -163,14 +179,15 @@ class TwistedDynamics(Dynamics):
         def advance(state: kernel.State, t: Array) -> tuple[kernel.State, Misfit]:
             (move_key, resample_key), old = jax.random.split(jax.random.fold_in(steps_key, t)), state.particles
             stepped, terms, expected = self._twisted_step(move_key, model, _DEFENCE, old, t, jnp.arange(n))
-            ahead = self._defended_look_ahead(model, _DEFENCE, stepped.carry, old.lineage, t)
+            moved = old._replace(carry=stepped.carry)
+            ahead, log_weights = self._fitted_look_ahead(model, moved, t + 1), state.log_weights
             potential = _or_zero_weight(total(terms) + jnp.zeros(n))
-            misfit = Misfit.of(state.log_weights + potential + ahead, _or_zero_weight(state.log_weights + expected))
-            state = state._replace(particles=old._replace(carry=stepped.carry))
-            options: Any = {"criterion": DEFAULT_CRITERION, "resampler": "systematic", "force": True}
-            return kernel.update(resample_key, state, potential, log_look_ahead=ahead, **options)[0], misfit
+            state, info = _updated(resample_key, state._replace(particles=moved), potential, ahead, _DEFENCE, *_ALWAYS)
+            true = log_weights + potential + mixed(ahead, 0, _DEFENCE)
+            return state, Misfit.of(true, _or_zero_weight(log_weights + expected), info.gess)
 
-        first = kernel.start(Particles(carry, None, lineage), n)._replace(log_weights=_or_zero_weight(log_weights))
+        first = kernel.start(self._first_particles(model, carry, lineage), n)
+        first = first._replace(log_weights=_or_zero_weight(log_weights))
         return jax.tree.map(jnp.sum, jax.lax.scan(advance, first, jnp.arange(model.length))[1])
 
 
@@ -216,6 +233,22 @@ def _smoothed(model: StateSpace, choices: Mapping[str, Array], present: Present 
     except (ValueError, NotImplementedError, TypeError):  # as with a while_loop or a callback
         return None
     return smoothed
+
+
+def _updated(
+    key: Array,
+    state: kernel.State,
+    log_potential: Array,
+    log_look_ahead: Array,
+    defence: Any,
+    criterion: CriterionLike,
+    resampler: Any,
+) -> tuple[kernel.State, kernel.Info]:
+    """The kernel's update, with a look-ahead that depends on the weights."""
+    guess, own = defended(log_look_ahead, kernel.reweighted(state.log_weights, log_potential), defence)
+    fresh = state.particles.fresh and state.particles.fresh._replace(log_look_ahead=guess)
+    state = state._replace(particles=state.particles._replace(guide_carry=own, fresh=fresh))
+    return kernel.update(key, state, log_potential, criterion=criterion, resampler=resampler, log_look_ahead=guess)
 
 
 def _drawn(
