@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 
@@ -8,6 +9,9 @@ from hypothesis import settings
 # Where compile time is what counts, JAX 0.9 is twice as fast with its older emitters. Later ones refuse the flag.
 if version("jaxlib").startswith("0.9.") and os.environ.get("XLA_FLAGS", "").endswith("optimization_level=0"):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+
+# Tracing makes millions of objects that live on, and the collector would go through them again and again.
+gc.set_threshold(100_000, 20, 100)
 
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
