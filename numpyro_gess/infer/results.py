@@ -43,8 +43,8 @@ class History(Mapping[str, Array]):
     temperature, acceptance_rate
         Tempering adds these.
     filtered_gess, is_approximate
-        A twisted filter adds these: ``kish`` once its look-ahead is divided out, and whether the step's moments and
-        increment are therefore those of a Gaussian approximation.
+        A twisted filter adds these: ``kish`` once its look-ahead is divided out, and whether the step's moments,
+        increment or predictions therefore come from a Gaussian approximation.
 
     >>> from numpyro_gess import ParticleFilter
     >>> from numpyro_gess.experiments.models import volatility

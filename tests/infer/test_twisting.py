@@ -76,7 +76,7 @@ def test_every_kind_of_gaussian_latent_is_guided_and_results_are_given_the_past(
     result, so_far = whole(), [given(Y[:t]) for t in range(len(Y) + 1)]
     assert set(result.guided) == {"effect", "offset", "pair", "level", "gain"}
     assert result.log_evidence == pytest.approx(so_far[-1][0], abs=1e-3) and result.history.gess.min() > 3999
-    assert 0 < result.history.is_approximate.sum() < len(Y) - 1
+    assert result.history.is_approximate.sum() > 0
     # At least 100 particles or the Gaussian filter serve at each step: a tenth of an sd, or of a nat.
     assert rms(np.cumsum(result.history.log_evidence_increment), [row[0] for row in so_far[1:]], 1) < 0.1
     filtered, predicted = (np.array([np.array(so_far[t + i][1:])[:, t] for t in range(len(Y))]).T for i in (1, 0))
@@ -185,6 +185,33 @@ def test_a_second_mode_is_kept_or_reported():
         assert ng.diagnose(result).verdict == "reliable"
     diagnosis = ng.diagnose(sampler.run(KEY, READINGS, NONE, 1.0, 1e-5))
     assert diagnosis.verdict == "unreliable" and "second mode" in "".join(diagnosis.problems)
+
+
+@pytest.mark.compiles
+def test_a_later_shift_has_no_say_in_the_gaussian_filter():
+    def model(y):
+        def step(x, y_t):
+            x = deterministic("x", x + sample("walk", dist.GaussianRandomWalk(0.1, 2))[-1])
+            sample("y", dist.Poisson(5 * jnp.exp(x)), obs=y_t)
+            return x, None
+
+        scan(step, 0.0, y)
+
+    def exact_up_to(t):
+        found = exact.grid_filter(y[:t], 0.999, 0.02**0.5, lambda y, x: stats.poisson.logpmf(y, 5 * np.exp(x)), 3000)
+        return found[0], found[1][-1], found[2][-1]
+
+    y = np.array([5, 4, 6, 3, 5, 4, 41, 38, 44, 40])
+    result, (log_evidence, mean, sd) = (
+        ng.ParticleFilter(model, "auto").run(KEY, y),
+        np.transpose([exact_up_to(t + 1) for t in range(10)]),
+    )
+    assert result.guided == ("walk",) and result.history.is_approximate[5]
+    np.testing.assert_array_less(abs(result.filtered_mean["x"] - mean), 0.3 * sd)
+    np.testing.assert_allclose(
+        result.history.log_evidence_increment[:6], np.diff(log_evidence, prepend=0)[:6], atol=0.3
+    )
+    assert result.history.log_evidence_increment.sum() == pytest.approx(float(result.log_evidence), abs=1e-4)
 
 
 def test_discrete_latents_follow_their_posterior():

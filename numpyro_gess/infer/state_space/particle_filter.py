@@ -236,8 +236,7 @@ class ParticleFilter(Sampler):
                 **({"num_nan": collectors.num_nan} if dynamics.omits_nan else {}),
                 **({"faults": collectors.faults} if watch_sites else {}),
             }
-            cures = *(advice(dynamics.model) if self.guide is None else ()), "more particles", "a guide or a look-ahead"
-            noise = noise_of(self.resampler)
+            noise, cures = noise_of(self.resampler), self._cures(dynamics)
             outcome = partial(assembly.outcome, ending_key, dynamics, previous, criterion, noise, cures)
 
             def smoothed(filtered: Filtered) -> Scan:
@@ -260,6 +259,15 @@ class ParticleFilter(Sampler):
             return TwistedDynamics(key, self.num_particles, job.model, previous and previous.present(), **options)
         statics = previous and previous.statics
         return Dynamics(key, self.num_particles, job.model, job.guide, self.look_ahead, statics, **options)
+
+    def _cures(self, dynamics: Dynamics) -> tuple[str, ...]:
+        if not is_auto(self.guide):
+            return *(advice(dynamics.model) if self.guide is None else ()), "more particles", "a guide or a look-ahead"
+        left = [name for name in dynamics.model.one_step.latents if name not in dynamics.guided]
+        return (
+            "more particles",
+            f"a guide of your own, since {', '.join(left)} could not be guided" if left else "a guide of your own",
+        )
 
     def _require_memory(self, dynamics: Dynamics, smooths: bool) -> None:
         count, length = self.num_particles * self.num_runs, dynamics.model.length

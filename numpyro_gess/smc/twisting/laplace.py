@@ -204,13 +204,13 @@ def _expanded(system: System, path: Path) -> Fit:
     step, states, nothing = system.step_after(path.first_noise), path.states[:-1], jnp.zeros(0)
 
     def of_step(t: Array, rest: Any, noise: Array, state: Array) -> Expansion:
-        return _expansion(partial(step, t, rest), noise, state)
+        return expansion_of(partial(step, t, rest), noise, state)[0]
 
     def back(ahead: Quadratic, local: tuple[Expansion, Array, Array]) -> tuple[Quadratic, Any]:
         conditional, earlier = _eliminated(ahead, *local)
         return earlier, (conditional, ahead)
 
-    start = _expansion(lambda noise, _: system.start(noise), path.first_noise, nothing)
+    start = expansion_of(lambda noise, _: system.start(noise), path.first_noise, nothing)[0]
     expansions = jax.vmap(of_step)(jnp.arange(system.length), path.rests, path.noise, states)
     last = Quadratic.flat(states.shape[1])
     ahead, (conditionals, later) = jax.lax.scan(back, last, (expansions, path.noise, states), reverse=True)
@@ -220,17 +220,20 @@ def _expanded(system: System, path: Path) -> Fit:
     )
 
 
-def _expansion(step: Callable[[Array, Array], Transition], noise: Array, state: Array) -> Expansion:
+def expansion_of(step: Callable[[Array, Array], Transition], noise: Array, state: Array) -> tuple[Expansion, Array]:
+    """Expand a step, and give its next state too."""
+
     def log_likelihood(point: Array) -> tuple[Array, Array]:
         after = step(*jnp.split(point, [len(noise)]))
         return after.log_likelihood, after.state
 
     def first_order(point: Array) -> tuple[Any, Any]:
         (value, following), gradient = jax.value_and_grad(log_likelihood, has_aux=True)(point)
-        return (gradient, following), (value, gradient)
+        return (gradient, following), (value, gradient, following)
 
-    (hessian, jacobian), (value, gradient) = finite(jax.jacfwd(first_order, has_aux=True)(jnp.append(noise, state)))
-    return Expansion(value, Quadratic.concave(gradient, hessian), jacobian)
+    derivatives, (*values, following) = jax.jacfwd(first_order, has_aux=True)(jnp.append(noise, state))
+    hessian, jacobian, value, gradient = finite((*derivatives, *values))
+    return Expansion(value, Quadratic.concave(gradient, hessian), jacobian), following
 
 
 def _eliminated(ahead: Quadratic, local: Expansion, noise: Array, state: Array) -> tuple[Conditional, Quadratic]:

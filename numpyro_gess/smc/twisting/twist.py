@@ -1,4 +1,4 @@
-"""A fit as a filter's proposals and look-aheads (Guarniero, Johansen and Lee, 2017), and as a Gaussian filter.
+"""A fit as a filter's proposals and look-aheads (Guarniero, Johansen and Lee, 2017).
 
 A defensive share of each is left to the model (Hesterberg, 1995). The weights are exact for any fit and any share.
 """
@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.nn import log_sigmoid
-from jax.scipy.linalg import block_diag
 
 from numpyro_gess._common import Array
 from numpyro_gess.smc.kernel import reweighted
-from numpyro_gess.smc.twisting import laplace
+from numpyro_gess.smc.twisting import gaussian_filters, laplace
 from numpyro_gess.smc.twisting.algebra import Gaussian, finite, log_determinant
-from numpyro_gess.smc.twisting.laplace import Conditional, Expansion, Fit, System
+from numpyro_gess.smc.twisting.gaussian_filters import GaussianFilter
+from numpyro_gess.smc.twisting.laplace import Conditional, Fit, System
 
 _SHARP = 2.0  # in log-density: draws from the model seldom hit a conditional that is so much narrower
 _MOST_COPIES = 4
@@ -28,15 +28,14 @@ _MISSED = math.log(1000)  # a weight that the fit's draws would hardly ever get
 
 
 class Twist(NamedTuple):
-    """Entry t of ``filters`` is the Gaussian filter before step t, and of ``posteriors`` that of the step's (noise,
-    state) after its data; both are relative to the fit's path. ``increments`` are that filter's log-evidences.
+    """``filter`` stands in for particles that are too few. The rest describes the fit as one Gaussian law.
 
-    A look-ahead is divided by its mean under that filter, whose log is in ``log_means``.
+    ``increments`` are its log-evidences. Under its filter, the log of each look-ahead's mean is in ``log_means``, and
+    is divided out.
     """
 
     fit: Fit
-    filters: Gaussian
-    posteriors: Gaussian
+    filter: GaussianFilter
     increments: Array
     log_means: Array
     has_converged: Array
@@ -49,9 +48,9 @@ class Twist(NamedTuple):
         blank = Fit.blank(system, *zeros)
         fit, has_rival = _best_of_two(system, blank)
         fit = jax.tree.map(partial(jnp.where, is_usable := jnp.isfinite(fit.gain)), fit, blank)
-        filters, posteriors, increments = finite(_gaussian_filter(fit))
-        log_means = finite(jax.vmap(Gaussian.times)(filters, fit.look_aheads)[1])
-        return cls(fit, filters, posteriors, increments, log_means, is_usable & fit.has_converged, has_rival)
+        (states, _, increments), best = gaussian_filters.of_the_fit(fit), gaussian_filters.iterated(system, fit)
+        log_means = finite(jax.vmap(Gaussian.times)(states, fit.look_aheads)[1])
+        return cls(fit, best, increments, log_means, is_usable & fit.has_converged, has_rival)
 
     def conditional(self, t: Array) -> Conditional:
         return at(t, self.fit.conditionals)
@@ -61,24 +60,24 @@ class Twist(NamedTuple):
         offsets = finite(states - self.fit.path.states[t])
         return jnp.nan_to_num(at(t, self.fit.look_aheads)(offsets) - self.log_means[t], nan=-np.inf)
 
-    def expected(self, t: Array, states: Array, noise: Array, defence: float) -> Array:
-        """What the fit takes for the step's log-likelihood plus the next defended look-ahead, up to a constant.
+    def expected(self, t: Array, states: Array, noise: Array) -> Array:
+        """What the fit takes for the step's log-likelihood, with the next look-ahead and without, less its increment.
 
         ``noise`` holds the last entries, and the others are the path's.
         """
         local, conditional = at(t, self.fit.expansions), self.conditional(t)
         unknown = len(conditional.noise) - noise.shape[1]
         offsets = jnp.hstack([noise - conditional.noise[unknown:], finite(states - conditional.state)])
-        alone = local.log_likelihood - self.increments[t] + local.change(jnp.pad(offsets, [(0, 0), (unknown, 0)]))
+        alone = local.log_likelihood - self.increments[t + 1] + local.change(jnp.pad(offsets, [(0, 0), (unknown, 0)]))
         with_future = self.log_look_ahead(t, states) + conditional.of_last(noise.shape[1]).log_ratio(states, noise)
-        return mixed(with_future, alone, defence)
+        return jnp.stack([with_future, alone])
 
     def is_divisible(self, n: int) -> Array:
         """Before each step: whether ``n`` draws could cover the filter, once the look-ahead is divided out.
 
         That takes log n above the mean of the log-weights, by a few sds (Chatterjee and Diaconis, 2018).
         """
-        mean, sd = jax.vmap(Gaussian.moments_of)(self.filters, self.fit.look_aheads)
+        mean, sd = jax.vmap(Gaussian.moments_of)(self.filter.states, self.fit.look_aheads)
         return self.log_means - mean + 2 * sd < math.log(n)
 
 
@@ -93,7 +92,7 @@ def defended(log_look_ahead: Array, log_weights: Array, defence: Array | float) 
         normalised = jax.nn.log_softmax(log_weights)
         excess = jnp.maximum(jax.nn.logsumexp(reweighted(normalised, log_look_ahead)), 0)
         own = jnp.fmin(log_look_ahead - excess, math.log(_MOST_COPIES / len(normalised)) - normalised)
-        return mixed(own, 0, defence), own
+        return jnp.logaddexp(jnp.log1p(-defence) + own, jnp.log(defence)), own
 
     return _if_defensive(defence, tamed, lambda: (log_look_ahead, log_look_ahead))
 
@@ -118,10 +117,6 @@ def proposed(
     return _if_defensive(defence, from_either, lambda: (twisted, -conditional.log_ratio(states, twisted)))
 
 
-def mixed(of_twist: Array, of_model: Array | float, defence: Array | float) -> Array:
-    return jnp.logaddexp(jnp.log1p(-defence) + of_twist, jnp.log(defence) + of_model)
-
-
 def _if_defensive(defence: Array | float, mixture: Callable[[], Any], plain: Callable[[], Any]) -> Any:
     """A branch, since the mixture would take a third of a good twist's time."""
     return mixture() if isinstance(defence, float) else jax.lax.cond(defence > 0, mixture, plain)
@@ -139,10 +134,19 @@ class Misfit(NamedTuple):
 
     @classmethod
     def of(cls, log_weights: Array, under_the_fit: Array, gess: Array) -> Misfit:
-        """From the same particles' log-weights under the model and its approximation, and the defended ``kish``."""
-        true, approximate = jax.nn.log_softmax(log_weights), jax.nn.log_softmax(under_the_fit)
-        weights, log_ratios = jnp.exp(true), jnp.where(true > -np.inf, true - approximate, 0)
+        """From the same particles' log-weights under the model and under the fit, and their defended ``kish``.
+
+        Both have a row with the look-ahead, and one without. The second counts too for what is missed, since the
+        look-ahead would hide another mode.
+        """
+
+        def compared(true: Array, approximate: Array) -> tuple[Array, Array]:
+            true, approximate = jax.nn.log_softmax(true), jax.nn.log_softmax(approximate)
+            return jnp.exp(true), jnp.where(true > -np.inf, true - approximate, 0)
+
+        weights, log_ratios = compared(log_weights[0], under_the_fit[0])
         undefended = weights @ jnp.expm1(jnp.minimum(log_ratios, _MISSED))
+        weights, log_ratios = compared(jnp.logaddexp(*log_weights), jnp.logaddexp(*under_the_fit))
         return cls(undefended, len(weights) / gess - 1, weights @ (log_ratios > _MISSED))
 
 
@@ -168,17 +172,3 @@ def _best_of_two(system: System, blank: Fit) -> tuple[Fit, Array]:
         return (number == 0) | ((number == 1) & ~(sharpness < _SHARP))
 
     return jax.lax.while_loop(goes_on, attempt, (jnp.int32(0), blank, jnp.asarray(False)))[1:]
-
-
-def _gaussian_filter(fit: Fit) -> tuple[Gaussian, Gaussian, Array]:
-    def advance(state: Gaussian, local: tuple[Expansion, Array]) -> tuple[Gaussian, Any]:
-        expansion, noise = local
-        prior = Gaussian(jnp.append(-noise, state.mean), block_diag(jnp.eye(len(noise)), state.root))
-        posterior, log_mean = prior.times(expansion.change)
-        following = posterior.mapped(expansion.jacobian)
-        return following, (following, posterior, expansion.log_likelihood + log_mean)
-
-    noise, start = fit.path.first_noise, fit.first_expansion
-    first = Gaussian(-noise, jnp.eye(len(noise))).times(start.change)[0].mapped(start.jacobian)
-    later, posteriors, increments = jax.lax.scan(advance, first, (fit.expansions, fit.path.noise))[1]
-    return jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), first, later), posteriors, increments

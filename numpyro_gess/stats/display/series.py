@@ -53,7 +53,7 @@ def plot_states(
         means, sds, shares = means.values[shares > 0], sds.values[shares > 0], shares[shares > 0]
         label, mean = "filtered", shares @ means
         low, high = mean + np.outer([1, -1], special.ndtri(tail) * np.sqrt(shares @ (sds**2 + (means - mean) ** 2)))
-    ax, times = axes_or_new(ax), _times(groups["filtered_mean"], times)
+    times = _times(groups["filtered_mean"], times, ax := axes_or_new(ax))
     (line,) = ax.plot(times, mean, label=label)
     ax.fill_between(times, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     ax.set(ylabel=_label(var_name, index))
@@ -86,7 +86,7 @@ def plot_residuals(
         raise ValueError("plot_residuals needs the result of a filter or of SMC2 with keep_predictions=True")
     var_name = var_name or (str(next(iter(groups["pit"]))) if len(groups["pit"]) == 1 else None)
     residuals, ax = special.ndtri(_series(groups, "pit", var_name, index).values[0]), axes_or_new(ax)
-    ax.plot(_times(groups["pit"], times), residuals, ".")
+    ax.plot(_times(groups["pit"], times, ax), residuals, ".")
     ax.axhspan(edge, -edge, color="0.5", alpha=0.15, linewidth=0)
     ax.axhline(0, color="0.5", linewidth=1)
     ax.set(ylabel=f"residual of {_label(var_name, index)}")
@@ -105,11 +105,15 @@ def _series(groups: Mapping[str, xr.Dataset], group: str, name: str | None, inde
     return site[:, :, *np.ravel(index).astype(int)]
 
 
-def _times(group: xr.Dataset, given: Any) -> Any:
+def _times(group: xr.Dataset, given: Any, ax: Any) -> Any:
+    """The horizontal coordinates. Whole numbers get whole ticks."""
     own = next((x for x in group.coords.values() if x.dims == ("step",) and x.name != "step"), group["step"])
     times = pd.Index(own.values if given is None else given)
     if len(times) != group.sizes["step"]:
         raise ValueError(f"times has {len(times)} entries, but there are {group.sizes['step']} steps")
+    ax.set(xlabel=plain(own.name) if given is None else ax.get_xlabel())
+    if pd.api.types.is_integer_dtype(times):
+        ax.locator_params(axis="x", integer=True)
     times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
     return list(map(plain, times)) if pd.api.types.is_string_dtype(times) else times.to_numpy()
 

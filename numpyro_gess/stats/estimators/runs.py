@@ -11,6 +11,8 @@ from scipy import special
 
 from numpyro_gess.stats.estimators.sample import WeightedSample
 
+_LINEAR_GAUSSIAN = 0.02  # the sd of the error in a step's log-density
+
 
 class Evidence(NamedTuple):
     log: float
@@ -74,10 +76,12 @@ def describe(sample: WeightedSample) -> Iterator[str]:
         defence = " The Gaussian fit was poor, so half of the particles followed the model." * bool(is_poor)
         yield f"Guided: {', '.join(sample.guided)}.{defence}"
     if "is_approximate" in history and (count := int(history["is_approximate"].any("chain").sum())):
+        is_linear = sample.signal("misfit").size and sample.signal("misfit").max() < _LINEAR_GAUSSIAN
+        quality = "fits this model closely" if is_linear else "can be far off where the law of a state is skewed"
         yield (
             f"At {count} of {history['is_approximate'].sizes.get('step', 1)} steps the filtered moments, increments "
-            "and predictions are a Gaussian approximation, which is exact only for a linear-Gaussian model. "
-            "The draws and the log-evidence do not rest on it."
+            f"and predictions are a Gaussian approximation, which {quality}. The verdict does not cover those; the "
+            "draws and the log-evidence do not rest on it."
         )
     yield from describe_evidence(sample)
 

@@ -34,6 +34,8 @@ from numpyro_gess.infer.model.distributions.introspection import (
 Shape: TypeAlias = tuple[int, ...]
 Sampler: TypeAlias = Callable[[Any, Stream, Shape], Array]  # the shape is that of the whole draw
 
+_GAUSSIANS = (dist.Normal, dist.MultivariateNormal, dist.GaussianRandomWalk)
+
 
 def draw(fn: dist.Distribution, sample_shape: Shape, stream: Stream) -> tuple[Array, Any]:
     """A draw and its intermediates. With invalid parameters it means nothing, but it does return.
@@ -61,7 +63,7 @@ def count_of_normals(fn: dist.Distribution, shape: Shape) -> int:
     base = innermost(fn)
     if inherits(base, dist.TransformedDistribution, *SAMPLE_METHODS) and not _sampler_of(base):
         return count_of_normals(base.base_dist, shape[: len(shape) - base.event_dim] + base.base_dist.event_shape)
-    return math.prod(shape) * (_sampler_of(base) in (_FAMILIES[dist.Normal], _FAMILIES[dist.MultivariateNormal]))
+    return math.prod(shape) * (_sampler_of(base) in map(_FAMILIES.get, _GAUSSIANS))
 
 
 def from_normals(fn: dist.Distribution, shape: Shape, normals: Array) -> tuple[Array, Any]:
@@ -207,6 +209,7 @@ _FAMILIES: dict[Any, Sampler] = {
     dist.Normal: lambda fn, stream, shape: fn.loc + fn.scale * stream.normal(shape),
     dist.HalfNormal: lambda fn, stream, shape: fn.scale * abs(stream.normal(shape)),
     dist.MultivariateNormal: lambda fn, stream, shape: _correlated(fn, stream.normal(shape)),
+    dist.GaussianRandomWalk: lambda fn, stream, shape: jnp.expand_dims(fn.scale, -1) * stream.normal(shape).cumsum(-1),
     dist.Uniform: lambda fn, stream, shape: fn.low + (fn.high - fn.low) * stream.noise(shape, as_uniform),
     dist.Exponential: lambda fn, stream, shape: stream.exponential(shape) / fn.rate,
     dist.Weibull: lambda fn, stream, shape: fn.scale * stream.exponential(shape) ** (1 / fn.concentration),

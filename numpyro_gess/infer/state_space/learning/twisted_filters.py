@@ -1,7 +1,7 @@
 """The filters of SMC2 under a twist. Each is fitted to the whole series, so it takes all its steps at once.
 
-The likelihood up to a time is then the twisted filter's over the Gaussian mean of its look-ahead. That is exact at the
-last time, where there is none, and at all times in a linear-Gaussian model. Otherwise it is an intermediate target.
+The likelihood up to a time is then mostly a Gaussian filter's, which makes an intermediate target. That of the last
+time is the particles' own unbiased one.
 """
 
 from __future__ import annotations

@@ -27,13 +27,14 @@ from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import Criterion, CriterionLike
 from numpyro_gess.smc.resampling import systematic
 from numpyro_gess.smc.twisting.laplace import Conditional
-from numpyro_gess.smc.twisting.twist import Misfit, Twist, at, defended, mixed, proposed
+from numpyro_gess.smc.twisting.twist import Misfit, Twist, at, defended, proposed
 
 AUTO = "auto"
 _MOST_DIMENSIONS = 200  # of a step's noise and state together; the fit takes their cube
 _DEFENCE = 0.5
 _FEWEST_IN_A_PILOT, _PER_PILOT = 64, 8
 _ALWAYS = Criterion("kish", 1), "systematic"  # a pilot resamples so, to measure each step on its own
+_MARGIN = 4  # in variance, by which a twist must be better without a defence, since its weights have no bound
 _MOST_MISSED = 0.1  # of the evidence
 _UNHEARD_OF = 8.0  # in sds of the model's own noise
 _OWN_NOISE = 2**31 - 2
@@ -73,10 +74,11 @@ class TwistedDynamics(Dynamics):
         self.twist = twist = jax.lax.stop_gradient(Twist.of(smoothed.system, *smoothed.sizes))
         pilot_key, key = jax.random.split(key)
         misfit = jax.lax.stop_gradient(self._pilot(pilot_key, model))
-        is_enough = (misfit.undefended <= misfit.defended + 0.01) & (misfit.missed < _MOST_MISSED)
+        is_enough = (_MARGIN * misfit.undefended <= misfit.defended + 0.01) & (misfit.missed < _MOST_MISSED)
         self.defence = jnp.where(is_enough & twist.has_converged & ~twist.has_rival, 0.0, _DEFENCE)
         self.signals = {
             "is_defensive": self.defence > 0,
+            "misfit": jnp.sqrt(abs(misfit.undefended) / model.length),
             "unreached_mode": twist.has_rival & (misfit.missed < _MOST_MISSED),
         }
         model, log_ratio = self._started(key, model, self.n, self.defence)
@@ -84,7 +86,7 @@ class TwistedDynamics(Dynamics):
 
     @property
     def collectors(self) -> dict[str, Collector]:
-        return {"look_ahead": untwisting.of_step} if self.twist else {}
+        return {"kish": untwisting.kish} if self.twist else {}
 
     def untwisted(self, collected: dict[str, Any]) -> dict[str, Any]:
         if self.twist is None:
@@ -97,7 +99,7 @@ class TwistedDynamics(Dynamics):
         if self.twist is None:
             return record, log_weights
         assert self._simulator is not None
-        path, gaussian = self.twist.fit.path, at(t, self.twist.filters)
+        path, gaussian = self.twist.fit.path, at(t, self.twist.filter.states)
         step = self.smoothed.step_of(self._simulator, path.first_noise)
 
         def from_gaussian(row: Array, carry: Any) -> Record:
@@ -151,7 +153,7 @@ class TwistedDynamics(Dynamics):
     def _twisted_step(
         self, key: Array, model: StateSpace, defence: Any, particles: Particles, t: Array, rows: Array
     ) -> tuple[Stepped, dict[str, Array], Array]:
-        """The step, its terms, and what the fit expects of their sum plus the next look-ahead in a pilot."""
+        """The step, its terms, and what the fit expects of their sum."""
         twist = self.twist
         assert twist is not None
         states = self.smoothed.states_of(particles.carry, model.statics, particles.lineage)
@@ -163,7 +165,7 @@ class TwistedDynamics(Dynamics):
         is_wild = jnp.any(abs(noise) > _UNHEARD_OF, 1)
         terms = {name: jnp.where(is_wild & jnp.isnan(term), -np.inf, term) for name, term in terms.items()}
         terms |= {name: terms.get(name, 0) + log_ratio for name in self._noise.guided[:1]}
-        return stepped, terms, log_ratio + twist.expected(t, states, noise, _DEFENCE)
+        return stepped, terms, log_ratio + twist.expected(t, states, noise)
 
     def _pilot(self, key: Array, model: StateSpace) -> Misfit:
         """Filter with the defence, and compare the weights with the fit's, over all steps."""
@@ -183,7 +185,7 @@ class TwistedDynamics(Dynamics):
             ahead, log_weights = self._fitted_look_ahead(model, moved, t + 1), state.log_weights
             potential = _or_zero_weight(total(terms) + jnp.zeros(n))
             state, info = _updated(resample_key, state._replace(particles=moved), potential, ahead, _DEFENCE, *_ALWAYS)
-            true = log_weights + potential + mixed(ahead, 0, _DEFENCE)
+            true = log_weights + potential + jnp.stack([ahead, jnp.zeros(n)])
             return state, Misfit.of(true, _or_zero_weight(log_weights + expected), info.gess)
 
         first = kernel.start(self._first_particles(model, carry, lineage), n)

@@ -1,6 +1,6 @@
 """What a twisted filter says given the data so far, rather than given all of them.
 
-The kernel's weights have the look-ahead divided out. Where that leaves too few particles, the fit's Gaussian filter
+The kernel's weights have the look-ahead divided out. Where that leaves too few particles, a Gaussian filter
 stands in for them.
 """
 
@@ -16,17 +16,15 @@ from numpyro_gess._common import Array
 from numpyro_gess.infer.model.scan.split_scan import StateSpace
 from numpyro_gess.infer.state_space.moments import Moments
 from numpyro_gess.infer.state_space.twisting.system import SmoothedModel
-from numpyro_gess.smc.kernel import Info, reweighted, where_rows
-from numpyro_gess.smc.twisting.algebra import Gaussian, finite
+from numpyro_gess.smc.kernel import Info, where_rows
+from numpyro_gess.smc.twisting.algebra import Gaussian
 from numpyro_gess.smc.twisting.twist import Twist
 
 _ENOUGH = 100  # particles, for means within a tenth of an sd
 
 
-def of_step(info: Info) -> tuple[Array, Array]:
-    """The particles' ``kish``, and the log of their mean look-ahead."""
-    log_mean = jax.nn.logsumexp(reweighted(info.log_weights, info.particles.fresh.log_look_ahead))
-    return 1 / jnp.sum(info.weights**2), log_mean
+def kish(info: Info) -> Array:
+    return 1 / jnp.sum(info.weights**2)
 
 
 def needs_gaussian(twist: Twist, n: int, is_defensive: Array, t: Array, gess: Array) -> Array:
@@ -37,20 +35,40 @@ def needs_gaussian(twist: Twist, n: int, is_defensive: Array, t: Array, gess: Ar
 def untwisted(
     twist: Twist, smoothed: SmoothedModel, model: StateSpace, is_defensive: Array, collected: dict[str, Any]
 ) -> dict[str, Any]:
-    """With the Gaussian filter's moments and increments where they are needed. The increments keep their sum."""
-    gess, log_means = collected["look_ahead"]
+    """With the Gaussian filter's moments and increments where they are needed.
+
+    A step is also marked as approximate if the one before it was, since its increment and predictions start there.
+    """
+    gess, history = collected["kish"], collected["history"]
     is_approximate = needs_gaussian(twist, model.n, is_defensive, jnp.arange(model.length) + 1, gess)
-    # The twisted filter's own evidence, over the look-ahead's mean under the Gaussian filter, which is 1.
-    changes = jnp.diff(finite(jnp.where(is_approximate, log_means, 0)), prepend=0)
-    history = collected["history"]
-    increments = history.log_evidence_increment + changes
-    history = replace(history, log_evidence_increment=increments, filtered_gess=gess, is_approximate=is_approximate)
+    gaussian = twist.filter.increments[1:].at[0].add(twist.filter.increments[0])
+    history = replace(
+        history,
+        log_evidence_increment=_bridged(history.log_evidence_increment, gaussian, is_approximate),
+        filtered_gess=gess,
+        is_approximate=is_approximate | jnp.append(False, is_approximate[:-1]),
+    )
     discrete = {name for name, site in model.one_step.latents.items() if site.is_discrete}
     moments = tuple(
         own | {name: where_rows(is_approximate, gaussian[name], own[name]) for name in gaussian.keys() - discrete}
         for own, gaussian in zip(collected["moments"], _gaussian_moments(twist, smoothed), strict=True)
     )
     return {**collected, "history": history, "moments": moments}
+
+
+def _bridged(own: Array, gaussian: Array, is_approximate: Array) -> Array:
+    """Gaussian increments over each stretch between two steps that the particles cover, with the particles' sum.
+
+    The difference is shared among the steps that have data.
+    """
+    stretch, has_data = jnp.cumsum(jnp.append(False, ~is_approximate[:-1])), gaussian != 0
+
+    def summed(x: Array) -> Array:
+        return jnp.zeros_like(own).at[stretch].add(x)[stretch]
+
+    shares = jnp.where(summed(has_data * 1.0) > 0, has_data / summed(has_data * 1.0), ~is_approximate)
+    increments = gaussian + shares * summed(own - gaussian)
+    return jnp.where(jnp.isfinite(increments) & (summed(is_approximate * 1.0) > 0), increments, own)
 
 
 def _gaussian_moments(twist: Twist, smoothed: SmoothedModel) -> Moments:
@@ -67,4 +85,6 @@ def _gaussian_moments(twist: Twist, smoothed: SmoothedModel) -> Moments:
         slopes, means = jax.jacfwd(values, has_aux=True)(jnp.zeros_like(posterior.mean))
         return means, jax.tree.map(lambda x: jnp.linalg.norm(x, axis=-1), slopes)
 
-    return jax.vmap(of_one)(jnp.arange(len(path.noise)), path.rests, path.noise, path.states[:-1], twist.posteriors)
+    return jax.vmap(of_one)(
+        jnp.arange(len(path.noise)), path.rests, path.noise, path.states[:-1], twist.filter.posteriors
+    )
