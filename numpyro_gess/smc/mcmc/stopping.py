@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -76,13 +75,11 @@ def columns(particles: Any) -> Array:
 def _has_shifted(before: Array, after: Array, weights: Array) -> Array:
     """Test the centre and both tails of each column, against the largest score that chance would usually give.
 
-    In equilibrium each change is as likely as its reverse. Copies, which lie side by side, change alike, so they count
-    as one.
+    In equilibrium each change is as likely as its reverse.
     """
-    originals = jnp.cumsum(jnp.any(before != jnp.roll(before, 1, 0), 1).at[0].set(False))
     old, new = (_scaled(x, before, weights) for x in (before, after))
     old, new = (jnp.hstack([x, jnp.maximum(x - 2, 0), jnp.minimum(x + 2, 0)]) for x in (old, new))
-    changes = jax.ops.segment_sum(weights[:, None] * (new - old), originals, len(weights), indices_are_sorted=True)
+    changes = weights[:, None] * (new - old)
     return jnp.any(abs(changes.sum(0)) > np.sqrt(2 * np.log(old.shape[1])) * jnp.linalg.norm(changes, axis=0))
 
 
