@@ -19,8 +19,8 @@ test: $(VENV)/.test
 	$(UNOPTIMISED) $(PYTEST) -m "not slow" $(ONLY)
 
 test-slow: $(VENV)/.test
-	$(PYTEST) -m "slow and not compiles"
-	$(UNOPTIMISED) $(PYTEST) -m compiles
+	$(PYTEST) -m "slow and not compiles" $(ONLY)
+	$(UNOPTIMISED) $(PYTEST) -m compiles $(ONLY)
 
 test-devices: $(VENV)/.test
 	$(BIN)/python -m pytest -q tests/devices

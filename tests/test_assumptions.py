@@ -164,8 +164,10 @@ def one_step_of_pmmh(key, y):
     "run",
     [
         ng.TemperedSMC(with_parameters, num_particles=100).run,
-        pytest.param(ng.SMC2(with_parameters, num_particles=100, num_state_particles=10).run, marks=pytest.mark.slow),
-        pytest.param(one_step_of_pmmh, marks=pytest.mark.slow),
+        pytest.param(
+            ng.SMC2(with_parameters, num_particles=100, num_state_particles=10).run, marks=pytest.mark.compiles
+        ),
+        pytest.param(one_step_of_pmmh, marks=pytest.mark.compiles),
     ],
 )
 def test_matrices_are_multiplied_in_full_precision(run):

@@ -36,7 +36,7 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
-@pytest.mark.slow
+@pytest.mark.compiles
 def test_demo(capsys):
     assert main(["demo"]) == 0
     printed = capsys.readouterr().out

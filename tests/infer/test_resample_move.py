@@ -61,7 +61,7 @@ def test_the_textbook_sampler_has_an_unbiased_evidence(n, resampler):
     assert np.all(np.diff(lineages) >= 0)  # so copies are neighbours, and share a half
 
 
-@pytest.mark.slow
+@pytest.mark.compiles
 def test_the_path_is_right_without_the_bridge():
     result = ng.TemperedSMC(poisson, num_particles=1000, num_runs=100).run(KEY)
     assert_mean(np.exp(result.signals["path_log_evidence"] - LOG_EVIDENCE), 1, max_se=0.008)
@@ -97,7 +97,7 @@ def test_the_errors_of_inner_filters_average_out():
     assert stats.chi2.ppf(1e-4, 30) < scores @ scores < stats.chi2.ppf(1 - 1e-4, 30)
 
 
-@pytest.mark.slow
+@pytest.mark.compiles
 def test_a_group_that_is_left_out_goes_back_to_its_prior():
     """Out there the source's log-density is about -1e9, so that it and the log-ratio cancel."""
     dose, y = np.repeat([0, 4.0], 6), np.array([2.0, 5, 3, 1, 4, 4, 3, 2, 6, 3, 2, 4])

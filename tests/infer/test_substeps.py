@@ -48,7 +48,7 @@ WIDER = partial(diffusion, width=1.2, observes=False)
     [
         ng.ParticleFilter(diffusion, WIDER, num_particles=1000, num_runs=40).smooth,
         ng.ImportanceSampler(diffusion, WIDER, num_samples=2000, num_runs=40).run,
-        pytest.param(ng.TemperedSMC(diffusion, num_particles=1000, num_runs=40).run, marks=pytest.mark.slow),
+        pytest.param(ng.TemperedSMC(diffusion, num_particles=1000, num_runs=40).run, marks=pytest.mark.compiles),
     ],
     ids=["smoother", "importance", "tempering"],
 )

@@ -24,7 +24,7 @@ def cauchy(sd=0.5):
 CAUCHY_EVIDENCE = np.log(integrate.quad(lambda x: stats.cauchy.pdf(x) * np.exp(-2 * (x - 2) ** 2), -5, 9)[0])
 
 
-@pytest.mark.slow
+@pytest.mark.compiles
 @pytest.mark.parametrize("options", [{}, {"move": "random_walk", "batch_size": 300}, {"schedule": [0, 0.1, 0.4, 1]}])
 def test_conjugate_evidence_and_moments(options):
     result = run(conjugate.model, **options)
@@ -99,7 +99,7 @@ def test_eight_schools():
     assert_expectation(result, result.samples["tau"], first / evidence, max_se=0.04)
 
 
-@pytest.mark.slow
+@pytest.mark.compiles
 def test_logistic_regression_in_five_dimensions():
     x, y = logistic.data(30, 5)
     log_evidence, mean = logistic.posterior(x, y)

@@ -20,6 +20,7 @@ def fit_of(problem):
     return mcmc
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize("name", MODELS)
 def test_evidence(name):
     result = ng.evidence(fit_of(problem := MODELS[name]()))
@@ -27,6 +28,7 @@ def test_evidence(name):
     assert ng.diagnose(result).verdict == "reliable"
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize("name", [name for name in VALIDATIONS if not name.startswith("held out")])
 def test_cross_validation(name):
     build, scheme = VALIDATIONS[name]
@@ -36,6 +38,7 @@ def test_cross_validation(name):
     assert abs(folds["elpd"] - exact).max() < 0.3 and abs(folds["elpd"].sum() - exact.sum()) < 1
 
 
+@pytest.mark.compiles
 def test_update_carries_the_evidence_on():
     problem = fitted.regression()
     start = ng.evidence(fit_of(problem))

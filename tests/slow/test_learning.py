@@ -19,6 +19,7 @@ from benchmarks.problems.tuning import learning
 from tests.helpers import KEY, assert_evidence, assert_expectation, assert_mean
 
 
+@pytest.mark.compiles
 def test_the_epidemic_matches_the_forward_algorithm_though_filters_die():
     log_evidence, means, sds = learning.epidemic_truth(learning.CASES)
     sampler = ng.SMC2(learning.epidemic, num_particles=400, num_state_particles=64, num_runs=24)
@@ -58,6 +59,7 @@ def test_a_sharp_sensor_gets_more_state_particles_and_a_doubt_that_a_guide_cures
         assert abs(table["mean"][name] - mean[-1]) < 4.5 * table["mcse_mean"][name] < 0.2 * sds[name][-1]
 
 
+@pytest.mark.compiles
 def test_a_guide_reads_the_parameters_and_sites_after_the_scan_count():
     def model(y):
         learning.level(y)
@@ -94,6 +96,7 @@ def test_a_vague_prior_a_nan_tail_and_data_that_change_the_past():
         sampler.extend(result, KEY, np.array([9e3, 1e4]), centred=True)
 
 
+@pytest.mark.compiles
 def test_integer_counts_are_extended_by_a_gap():
     sampler, cases = ng.SMC2(learning.epidemic, num_particles=1000, num_state_particles=64), learning.CASES[:7]
     result = sampler.extend(sampler.run(KEY, cases[:4].astype(int)), jax.random.key(1), cases[4:])
@@ -101,6 +104,7 @@ def test_integer_counts_are_extended_by_a_gap():
     assert abs(result.log_evidence - learning.epidemic_truth(cases)[0]) < 4 * result.log_evidence_se < 0.3
 
 
+@pytest.mark.compiles
 def test_filters_that_collapse_at_rare_jumps_get_more_particles():
     def model(y):
         stay = numpyro.sample("stay", dist.Uniform())
@@ -118,6 +122,7 @@ def test_filters_that_collapse_at_rare_jumps_get_more_particles():
     assert abs(row["mean"] - stats.beta.mean(39, 3)) < 4 * row["mcse_mean"] < 0.3 * stats.beta.std(39, 3)
 
 
+@pytest.mark.compiles
 def test_pmmh_goes_on_with_other_data():
     y = np.array([3.0, 4.5, 2.0])
     mcmc = MCMC(ng.PMMH(regression, num_particles=1), num_warmup=500, num_samples=4000, progress_bar=False)
@@ -129,6 +134,7 @@ def test_pmmh_goes_on_with_other_data():
     assert abs(draws.mean() - wider.mean()) < 4 * error < 0.15
 
 
+@pytest.mark.compiles
 def test_pmmh_says_how_many_particles_it_needs():
     def run(num_particles):
         mcmc = MCMC(
@@ -143,6 +149,7 @@ def test_pmmh_says_how_many_particles_it_needs():
     assert run(int(re.search(r"num_particles=(\d+)", str(caught[0].message))[1])) < 1.7
 
 
+@pytest.mark.compiles
 def test_pmmh_advises_no_absurd_number_of_particles():
     def model(y):
         drift = numpyro.sample("drift", dist.Normal())
@@ -169,6 +176,7 @@ def test_the_errors_of_smc2_cover_the_tail_that_collapsed_filters_miss():
     assert len(rows) >= 20 and scores @ scores < stats.chi2.ppf(0.999, len(rows))
 
 
+@pytest.mark.compiles
 def test_pmmh_warns_once_of_collapsed_filters_and_a_guide_cures_them(recwarn):
     def run(*guide):
         recwarn.clear()
@@ -188,6 +196,7 @@ def test_pmmh_warns_once_of_collapsed_filters_and_a_guide_cures_them(recwarn):
     assert count == 0 and abs(draws.mean() - means["r"][-1]) < 4 * error < 0.2 * sds["r"][-1]
 
 
+@pytest.mark.compiles
 def test_the_evidence_survives_a_prior_a_million_times_wider_than_the_posterior():
     def model(y):
         level = numpyro.sample("level", dist.Normal(0, 1e6))
@@ -206,6 +215,7 @@ def test_the_evidence_survives_a_prior_a_million_times_wider_than_the_posterior(
     assert_expectation(result, result.samples["level"], y.mean(), max_se=0.03 * spread)
 
 
+@pytest.mark.compiles
 def test_a_posterior_far_out_in_the_prior_is_doubted_if_the_filters_collapsed_on_the_way():
     """The exact posterior has r near 0, where no blind filter works. The runs end with q near 0 instead."""
 
@@ -227,6 +237,7 @@ def test_a_posterior_far_out_in_the_prior_is_doubted_if_the_filters_collapsed_on
     assert far.verdict != "reliable" and "prior's tail" in str(far)
 
 
+@pytest.mark.compiles
 def test_pmmh_crosses_the_cut_of_an_angle():
     def model(y):
         numpyro.sample("other", dist.Uniform(-np.pi, np.pi))
@@ -246,6 +257,7 @@ def test_pmmh_crosses_the_cut_of_an_angle():
     assert_mean(np.sin(mcmc.get_samples(group_by_chain=True)["phase"] - centre).mean(1), 0, max_se=0.004)
 
 
+@pytest.mark.compiles
 def test_a_region_that_early_data_emptied_is_filled_again():
     """Two wild observations rule out a small scale, which the white noise after them then favours."""
 
@@ -269,6 +281,7 @@ def test_a_region_that_early_data_emptied_is_filled_again():
     assert_evidence(result, log_evidence[-1], max_se=0.1)
 
 
+@pytest.mark.compiles
 def test_a_mode_that_a_change_in_the_data_favours_is_reached_or_the_run_is_doubted():
     def model(t, y):
         frequency, height = numpyro.sample("frequency", dist.Uniform(0, 3)), numpyro.sample("height", dist.Normal(0, 2))
@@ -291,8 +304,8 @@ def test_a_mode_that_a_change_in_the_data_favours_is_reached_or_the_run_is_doubt
     assert sampler.run(KEY, t, 3 * np.sin(0.7 * t) + noise).signals["shift"] < 4
 
 
-@pytest.mark.parametrize("num_moves", [1, None])
 @pytest.mark.compiles
+@pytest.mark.parametrize("num_moves", [1, None])
 def test_particles_in_a_lesser_mode_go_to_the_better_one_or_are_named(num_moves):
     """Early data favour -3 by 20 in the logarithm, and all of them +3 by 28."""
 
@@ -333,7 +346,6 @@ def test_evidence_that_lagging_particles_lose_joins_the_last_increment_and_the_e
 
 
 @pytest.mark.compiles
-@pytest.mark.compiles
 def test_the_working_memory_of_smc2_does_not_grow_with_the_series():
     """One byte for each parameter particle and step would be 25 MB."""
     run = jax.jit(ng.SMC2(learning.level, num_particles=500, num_state_particles=64).run)
@@ -342,6 +354,7 @@ def test_the_working_memory_of_smc2_does_not_grow_with_the_series():
     assert long.output_size_in_bytes - short.output_size_in_bytes < 200 * 50_000
 
 
+@pytest.mark.compiles
 def test_a_hierarchical_scale_keeps_its_tail_when_a_large_group_comes_last():
     """That takes proposals which follow the curved ridge mu + tau z = effect."""
 
@@ -386,6 +399,7 @@ def test_a_huge_gap_in_the_evidence_is_a_failure():
     assert abs(result.log_evidence - exact) < 4 * result.log_evidence_se
 
 
+@pytest.mark.compiles
 def test_the_exchange_step_brings_in_the_state_particles_that_later_data_need():
     y = learning.level_data(60, seed=5)
     log_evidence, means, sds = learning.level_truth(y)

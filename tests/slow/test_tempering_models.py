@@ -23,6 +23,7 @@ def run(model, *args, guide=None, **options):
     return ng.TemperedSMC(model, guide, num_particles=1000, num_runs=20, **options).run(KEY, *args)
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize(("rows", "columns"), [(200, 10), (20, 30)])
 def test_vague_regressions_by_default(rows, columns):
     sampler = ng.TemperedSMC(regressions.model, num_particles=2000)
@@ -45,6 +46,7 @@ def test_the_neck_of_a_funnel_is_reached():
     assert np.sum(result.samples["sigma"].min(1) < neck) >= 9
 
 
+@pytest.mark.compiles
 def test_a_neck_below_the_last_digit_is_not_trusted():
     y = 1 + np.random.default_rng(0).normal(size=15)
 
@@ -72,6 +74,7 @@ def test_a_hundred_dimensions():
     assert abs(ng.TemperedSMC(model, num_particles=2000).run(KEY).log_evidence - exact) < 0.5
 
 
+@pytest.mark.compiles
 def test_a_funnel():
     def model():
         priors = dist.Normal(0, 4.0), dist.Normal(0, 50.0).expand([5]).to_event(1)
@@ -131,6 +134,7 @@ def test_a_mixture_with_labels():
     assert_expectation(result, result.samples["z"], labels, max_se=0.005)
 
 
+@pytest.mark.compiles
 def test_a_hidden_markov_model_with_a_gap():
     log_evidence, mean, states, switches = discrete.chain_truth(discrete.SERIES)
     result = run(discrete.chain, discrete.SERIES)
@@ -258,6 +262,7 @@ def test_comparing_criteria():
     assert ng.experiments.plot_comparison(comparison).get_xlabel() == "evaluations"
 
 
+@pytest.mark.compiles
 def test_a_small_narrow_mode_keeps_its_share():
     target = targets.two_modes()
     result = ng.TemperedSMC(target.model, num_particles=2000, num_runs=20).run(KEY)
