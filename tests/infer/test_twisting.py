@@ -260,6 +260,22 @@ def test_what_cannot_be_guided_keeps_its_prior():
     assert_evidence(result, log_evidence)
 
 
+@pytest.mark.compiles
+def test_a_model_whose_only_gaussian_latent_is_before_the_scan_extends():
+    def model(y):
+        def step(x, y_t):
+            sample("y", dist.Normal(x), obs=y_t)
+            return 0.8 * x, None
+
+        scan(step, sample("first", dist.Normal(0, 30)), y)
+
+    sampler, y = ng.ParticleFilter(model, "auto"), np.array([11.0, 8.1, 7.7, 5.0, 4.1])
+    result = sampler.extend(sampler.run(KEY, y[:3]), KEY, y[3:])
+    truth = exact.regression(0.8 ** np.arange(5.0)[:, None], y, 1.0, 900.0)
+    assert result.guided == ("first",)
+    assert abs(result.log_evidence - truth.log_evidence) < 4.5 * result.log_evidence_se < 0.1
+
+
 def test_settings_that_make_no_sense():
     for make, cause in (
         (lambda: ng.ParticleFilter(linear.model, "laplace"), "'auto' or None"),

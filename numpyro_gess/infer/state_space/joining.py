@@ -51,6 +51,7 @@ def joined(earlier: FilterResult, later: FilterResult, joint: Joint) -> FilterRe
     if earlier.state.variance is None:  # a result of 0.1.0 has no variance to carry on, only its history's error
         fields["log_evidence_se"] = _together(xp, later.log_evidence_se, earlier.log_evidence_se)
     fields = fields if is_traced else jax.device_put(fields)
+    fields["guided"] = tuple(dict.fromkeys(earlier.guided + later.guided))
     result = replace(later, **{**fields, "observed": later.observed | fields["observed"]})
     return result if joint.origin is None else _with_whole_paths(xp, earlier, result, xp.asarray(joint.origin))
 

@@ -58,15 +58,13 @@ class TwistedDynamics(Dynamics):
     def _steered(self, key: Array, model: StateSpace) -> tuple[StateSpace, dict[str, Array]]:
         choices = combinations(model.one_step.latents, model.step_shapes.record.values)
         smoothed = _smoothed(model, choices, self._present)
-        self._noise, self._first_noise = (
-            (smoothed.noise.of_guided, smoothed.first_noise.of_guided) if smoothed else (Noise({}, ()),) * 2
-        )
+        self._noise = smoothed.noise.of_guided if smoothed else Noise({}, ())
+        self._first_noise = smoothed.first_noise.of_guided if smoothed else Noise({}, ())
         self.guided = *self._first_noise.guided, *self._noise.guided, *choices
-        statics = (
-            model.statics if self._present else self._first_noise.by_site(jnp.zeros((self.n, self._first_noise.size)))
-        )
+        first = self._first_noise.by_site(jnp.zeros((self.n, self._first_noise.size)))
+        statics = model.statics if self._present else first
         given = self._noise.by_site(jnp.zeros(self._noise.size))
-        proposing = Proposing({*self._first_noise.guided, *given}, choices)
+        proposing = Proposing({*first, *given}, choices)
         model = take_apart(model.program, model.key, self.n, statics, given, model.shared, proposing=proposing)
         if smoothed is None:
             return model, {}
@@ -119,10 +117,8 @@ class TwistedDynamics(Dynamics):
         if self.twist is None:
             return super().propagate(move_key, key, state, t, *resampling)
         moved = self._move(move_key, state.particles, t)
-        potential, ahead = (
-            self._log_potential(state.particles, moved, t),
-            self._fitted_look_ahead(self.model, moved, t + 1),
-        )
+        potential = self._log_potential(state.particles, moved, t)
+        ahead = self._fitted_look_ahead(self.model, moved, t + 1)
         return _updated(key, state._replace(particles=moved), potential, ahead, self.defence, *resampling)
 
     def _proposed(self, key: Array, particles: Particles, t: Array) -> tuple[Stepped, Any, dict, dict]:
@@ -205,13 +201,12 @@ def advice(model: StateSpace) -> tuple[str, ...]:
     return ('guide="auto"',) * bool(has_gaussian_latents(model) or choices)
 
 
-def has_gaussian_latents(model: StateSpace, with_statics: bool = True) -> bool:
-    latents = model.one_step.latents | (model.one_step.static_latents if with_statics else {})
-    return any(site.is_gaussian for site in latents.values())
+def has_gaussian_latents(model: StateSpace) -> bool:
+    return any(site.is_gaussian for site in (model.one_step.static_latents | model.one_step.latents).values())
 
 
 def _smoothed(model: StateSpace, choices: Mapping[str, Array], present: Present | None) -> SmoothedModel | None:
-    if not has_gaussian_latents(model, with_statics=present is None):
+    if not has_gaussian_latents(model):
         return None
     try:
         smoothed = SmoothedModel(model, choices, present, with_counts=True)
