@@ -88,7 +88,19 @@ def draws_per_second(model, y, guide, n):
     return diagnostics.effective_sample_size(np.asarray(positions)[None]).min() / time
 
 
+def criteria():
+    """The paper's question, on a series where the twist is poor enough for resampling to matter."""
+    y = RNG().poisson(np.exp(simulate(RNG(), 0.9, 0.7, 500)))
+    model = markov(drift(0.9, 0.7), lambda x: dist.Poisson(jnp.exp(x)))
+    options = {"measures": ng.measures.DEFAULT_MEASURES, "num_runs": 200, "guide": "auto", "progress_bar": False}
+    thresholds = 0, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 1
+    found = ng.compare_criteria(model, jax.random.key(0), y, num_particles=100, thresholds=thresholds, **options)
+    print(found[["resampling_rate", "log_evidence_var"]].sel(measure="kish").to_dataframe().to_string())
+    print(ng.experiments.at_equal_rate(found, [0.02, 0.1]).to_dataframe().to_string(float_format="{:.3g}".format))
+
+
 def run(options):
+    criteria()
     print(
         "\n| | bootstrap: first call, s | s | variance | auto: first call, s | s | variance | gain |\n"
         + "|---" * 8
