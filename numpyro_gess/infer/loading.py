@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import special
 
 from numpyro_gess.infer.results import FilterResult, History, Result, SMCResult
-from numpyro_gess.infer.state_space import dynamics, predictions, time_loop
+from numpyro_gess.infer.state_space import dynamics, panel, predictions, time_loop
 from numpyro_gess.infer.state_space.learning import appending, given_parameters, smc2_result, smc2_state
 from numpyro_gess.infer.storage import saving
 from numpyro_gess.infer.storage.skeleton import fields_of, put_together
@@ -30,7 +30,7 @@ _RECORDS = {
         *(time_loop.FilterState, time_loop.Ancestry, dynamics.Particles, dynamics.Statics),
         *(smc2_result.SMC2State, appending.Arguments, given_parameters.Filter, given_parameters.Latest),
         *(given_parameters.Notes, smc2_state.LoopState, smc2_state.ParameterParticle, smc2_state.Row),
-        *(smc2_state.Diagnostics, predictions.Predictions),
+        *(smc2_state.Diagnostics, predictions.Predictions, panel.PanelState),
     )
 }
 
@@ -108,6 +108,7 @@ def _from_groups(groups: dict[str, xr.Dataset]) -> Result:
         has_paths = all(np.ndim(samples.get(name, 0)) > np.ndim(mean) for name, mean in means.items())
         kind = FilterResult
         fields |= {name: arrays(name) for name in SERIES if name in groups}
+        fields |= {"by_unit": arrays("unit_stats") or None}
         fields |= {"has_paths": has_paths, "guided": tuple(json.loads(weighted.attrs.get("guided", "[]")))}
     result = kind.__new__(kind)
     result.__setstate__(fields)

@@ -328,6 +328,9 @@ class FilterResult(SMCResult):
         data, and its probability integral transform, which is randomised for counts and NaN where data are missing.
     guided
         The latents that ``guide="auto"`` proposed. All others were drawn from the model.
+    by_unit
+        With ``panel``, arrays with an entry for each unit, such as its ``log_evidence``, ``log_evidence_se`` and
+        ``least_gess``. The history then has the sum of the units' increments, and the least of their G-ESS.
     state
         What :meth:`ParticleFilter.extend` continues from.
     has_paths
@@ -346,6 +349,7 @@ class FilterResult(SMCResult):
     predicted_sd: dict[str, Array] | None = None
     pit: dict[str, Array] | None = None
     guided: tuple[str, ...] = _static(())
+    by_unit: dict[str, Array] | None = None
     state: Any = None
     has_paths: bool = _static(False)
 

@@ -64,7 +64,10 @@ RANGES = [
 
 def test_which_parameters_are_valid():
     def flags(values):
-        return [jax.vmap(lambda x, f=f: validity.are_valid(f(x)))(x) for (f, *_), x in zip(RANGES, values, strict=True)]
+        return [
+            jax.vmap(lambda x, f=f: validity.valid_entries(f(x)).all())(x)
+            for (f, *_), x in zip(RANGES, values, strict=True)
+        ]
 
     found = jax.jit(flags)([np.array(good + bad, float) for _, good, bad in RANGES])
     assert [x.tolist() for x in found] == [[True] * len(good) + [False] * len(bad) for _, good, bad in RANGES]

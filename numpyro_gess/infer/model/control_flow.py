@@ -14,13 +14,14 @@ from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
 from numpyro_gess.infer.model.distributions import missing
 from numpyro_gess.infer.model.distributions.introspection import Latent
-from numpyro_gess.infer.model.site_record import Record, Scope, Time
+from numpyro_gess.infer.model.site_record import Program, Record, Scope, Time
 from numpyro_gess.infer.model.traced import Traced, trace
 
 
 class Handler(Protocol):
     """What control flow needs of the effect handler that reads the model."""
 
+    program: Program
     scope: Scope
     latents: dict[str, Latent]
     has_masked_integers: bool
@@ -98,13 +99,14 @@ def scan(reader: Handler, loop: Loop) -> tuple[Any, Any]:
             site = site._replace(steps=length, is_reversed=loop.reverse)
         reader.latents[name] = site._replace(dimension=length * site.dimension)
     sums = ("log_prior", "log_likelihood", "log_jacobian", "num_gaps", "rounding", "log_ratio")
+    axis = 0 if reader.program.panel else None
     outer.record.absorb(
         steps._replace(
             values={name: x if name in reader.latents else in_order(x) for name, x in steps.values.items()},
             observed=in_order(steps.observed),
-            inside=jax.tree.map(jnp.all, steps.inside),
+            inside=jax.tree.map(partial(jnp.all, axis=axis), steps.inside),
             is_point=jax.tree.map(jnp.all, steps.is_point),
-            **{field: jax.tree.map(jnp.sum, getattr(steps, field)) for field in sums},
+            **{field: jax.tree.map(partial(jnp.sum, axis=axis), getattr(steps, field)) for field in sums},
         )
     )
     return carry, in_order(outputs)

@@ -31,6 +31,7 @@ from numpyro_gess.infer.model.distributions import (
 from numpyro_gess.infer.model.distributions.introspection import Latent
 from numpyro_gess.infer.model.outer_handlers import StepBoundary, cut_to_step
 from numpyro_gess.infer.model.site_record import Program, Record, Scope
+from numpyro_gess.infer.model.units import COMMON, Plate, Reduction
 
 _INSIDE_JAX = (
     "site {!r} is inside a JAX loop or transformation, such as lax.fori_loop, lax.scan, lax.cond or vmap, where "
@@ -51,7 +52,7 @@ class Reader(Messenger):
 
     Afterwards ``latents`` describes the latent sites, ``hidden_noise`` names what drew random numbers without being
     a site, and ``unplated`` the sites with a batch dimension that no plate declares. ``short_series`` has the lengths
-    of the conditioned series that end before their scan does.
+    of the conditioned series that end before their scan does, and ``plates`` those around each site.
     """
 
     latent_gaps: Collection[str] = ()
@@ -65,6 +66,8 @@ class Reader(Messenger):
         self.hidden_noise: list[str] = []
         self.unset_params: list[str] = []
         self.unplated: list[str] = []
+        self.plates: dict[str, dict[str, Plate]] = {}
+        self._over = Reduction()
         self.short_series: set[int] = set()
         self.depth = self.plate_depth = self.history = 0
         self.has_masked_integers = False
@@ -106,6 +109,7 @@ class Reader(Messenger):
             if current_trace() != self._trace:
                 raise ValueError(_INSIDE_JAX.format(msg["name"]))
             self._is_initialising = False
+            self._over = self._reduction(msg["cond_indep_stack"])
             msg["value"] = self._sample(msg, past_the_end)
             self._note_plates(msg)
         elif msg["type"] == "deterministic":
@@ -139,9 +143,15 @@ class Reader(Messenger):
             raise ValueError(f"the model has two sites named {name!r}")
         sites[name] = jax.tree.map(jnp.asarray, value)
 
+    def _reduction(self, frames: list[Any]) -> Reduction:
+        panel = self.program.panel
+        return Reduction(panel, next((frame.dim for frame in frames if panel and frame.name == panel.name), COMMON))
+
     def _note_plates(self, msg: dict[str, Any]) -> None:
-        dims, shape = {frame.dim for frame in msg["cond_indep_stack"]}, np.shape(msg["value"])
-        batches = msg["fn"].batch_shape, shape[: max(len(shape) - msg["fn"].event_dim, 0)]
+        frames, events = msg["cond_indep_stack"], msg["fn"].event_dim
+        self.plates[msg["name"]] = {frame.name: Plate(frame.size, frame.dim - events) for frame in frames}
+        dims, shape = {frame.dim for frame in frames}, np.shape(msg["value"])
+        batches = msg["fn"].batch_shape, shape[: max(len(shape) - events, 0)]
         self.plate_depth = max(self.plate_depth, -min(dims, default=0))
         if any(size > 1 and dim not in dims for batch in batches for dim, size in enumerate(batch, -len(batch))):
             self.unplated.append(msg["name"])
@@ -191,7 +201,8 @@ class Reader(Messenger):
         site = self.latents[name] = introspection.describe(fn, sample_shape)
         drawn = self._as_drawn(name, fn, site)
         fn = drawn if self.program.is_guide else fn  # of a proposal, only the draws matter
-        is_valid, is_given = validity.are_valid(fn), name in scope.given and name not in self.as_noise
+        over = self._over._replace(ndim=len(site.shape) - fn.event_dim)
+        is_valid, is_given = over.all(validity.valid_entries(fn)), name in scope.given and name not in self.as_noise
         if is_given:
             value, intermediates = self.given_value(name, fn, site), None
             if jnp.shape(value) != site.shape:
@@ -203,24 +214,26 @@ class Reader(Messenger):
                 record.is_point[name] = supports.has_no_spread(fn) & (not self.program.is_guide)
                 use = scope.use_given[name] & ~record.is_point[name]
                 value = jnp.where(use, value, self.drawn_value(name, fn, site)[0])
-            record.inside[name] = supports.contains(fn, value) | ~is_valid
+            record.inside[name] = supports.contains(fn, value, over.all) | ~is_valid
         else:
             value, intermediates = self.drawn_value(name, fn, site)
         self._store(record.values, name, value)
         record.angles.update({name: None} if supports.is_angle(fn) else {})
         if self.densities or is_given:
             is_flat = site.is_improper and is_given
-            record.log_prior[name] = jnp.zeros(()) if is_flat else introspection.log_prob(drawn, value, intermediates)
+            record.log_prior[name] = (
+                jnp.zeros(()) if is_flat else introspection.log_prob(drawn, value, intermediates, over.sum)
+            )
             record.reach[name] = supports.reach(fn, site.shape)
         if self.program.is_guide:
             record.rounding[name] = rounding.of_latent(fn, value)
         if scale is not None:
-            record.log_likelihood[name] = jnp.sum((scale - 1) * fn.log_prob(value))
+            record.log_likelihood[name] = over.sum((scale - 1) * fn.log_prob(value))
         if drawn is not fn:
-            record.inside[name] = supports.contains(fn, value) | ~is_valid
-            record.log_ratio[name] = subclasses.log_ratio(fn, drawn, value)
+            record.inside[name] = supports.contains(fn, value, over.all) | ~is_valid
+            record.log_ratio[name] = subclasses.log_ratio(fn, drawn, value, over)
             record.log_likelihood[name] = record.log_likelihood.get(name, 0) + record.log_ratio[name]
-        if isinstance(is_valid, jax.core.Tracer) or not is_valid:
+        if isinstance(is_valid, jax.core.Tracer) or not is_valid.all():
             terms = record.log_prior if self.program.is_guide else record.log_likelihood
             terms[name] = jnp.where(is_valid, terms.get(name, 0.0), np.nan)
         return value
@@ -278,7 +291,7 @@ class Reader(Messenger):
                 log_prob = missing.log_prob_of_present(fn, value, gaps)
                 value = self.filled(name, fn, value, gaps)
             record.rounding[name] = rounding.squared_error(fn, record.observed[name], log_prob)
-        term = jnp.sum(log_prob if scale is None else scale * log_prob)
+        term = self._over.sum(log_prob if scale is None else scale * log_prob)
         record.log_likelihood[name] = record.log_likelihood.get(name, 0) + term
         return value
 

@@ -10,16 +10,21 @@ import jax.numpy as jnp
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
+from numpyro_gess.infer.model.units import Panel
 
 
 class Program(NamedTuple):
-    """A model or a guide with its arguments, and the values of its ``param`` and ``mutable`` sites."""
+    """A model or a guide with its arguments, and the values of its ``param`` and ``mutable`` sites.
+
+    With a ``panel``, a filter sees it as one of the units does.
+    """
 
     fn: Callable[..., Any]
     args: tuple
     kwargs: Mapping[str, Any]
     params: Mapping[str, Any]
     is_guide: bool = False
+    panel: Panel | None = None
 
 
 class Record(NamedTuple):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -126,12 +127,17 @@ class Sampler:
     def _bar(self) -> Bar:
         return Bar(self.progress_bar, self._description)
 
-    def _checkpoint(self, key: Array, args: tuple, kwargs: dict, earlier: Any = None) -> Checkpoint | None:
+    def _checkpoint(
+        self, key: Array, args: tuple, kwargs: dict, earlier: Any = None, suffix: str = ""
+    ) -> Checkpoint | None:
         if (path := getattr(self, "checkpoint", None)) is None:
             return None
         if is_staging() or has_tracers((key, self.params, args, kwargs, earlier)):
             raise ValueError("under jit or vmap a run is one program, which cannot write a checkpoint")
-        return Checkpoint(path, identity.of_call(type(self).__name__, self.__getstate__(), key, args, kwargs, earlier))
+        return Checkpoint(
+            os.fspath(path) + suffix,
+            identity.of_call(type(self).__name__, self.__getstate__(), key, args, kwargs, earlier),
+        )
 
     def _launch(
         self,

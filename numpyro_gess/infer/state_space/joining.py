@@ -45,7 +45,11 @@ def joined(earlier: FilterResult, later: FilterResult, joint: Joint) -> FilterRe
         **{name: join(getattr(earlier, name), getattr(later, name)) for name in SERIES},
         "signals": {name: _together(xp, x, earlier.signals.get(name, 0)) for name, x in later.signals.items()},
     }
-    fields["signals"] |= {name: later.signals[name] for name in LAG_SIGNALS}  # they cover the earlier steps already
+    if earlier.by_unit and later.by_unit:
+        least = xp.minimum(earlier.by_unit["least_gess"], later.by_unit["least_gess"])
+        fields["by_unit"] = later.by_unit | {"least_gess": least}
+    else:
+        fields["signals"] |= {name: later.signals[name] for name in LAG_SIGNALS}  # they cover the earlier steps already
     if counts := [run.signals["num_nan"] for run in (earlier, later) if "num_nan" in run.signals]:
         fields["signals"]["num_nan"] = xp.asarray(counts).max(0)
     if earlier.state.variance is None:  # a result of 0.1.0 has no variance to carry on, only its history's error

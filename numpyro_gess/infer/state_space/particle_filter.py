@@ -3,22 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Literal
 
 import jax
+import numpy as np
 
 from numpyro_gess._common import Array
+from numpyro_gess.infer.model.scan import panels
 from numpyro_gess.infer.model.scan.resuming import explaining_invalid_priors
 from numpyro_gess.infer.model.traced import restructured
+from numpyro_gess.infer.model.units import unit_key
 from numpyro_gess.infer.results import FilterResult, require_predictions, require_same_precision
 from numpyro_gess.infer.runtime import failures, memory
 from numpyro_gess.infer.runtime.driving.loops import Scan
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
+from numpyro_gess.infer.runtime.over_units import over_units
 from numpyro_gess.infer.state_space import assembly, collectors, fixed_lag, forecasting, smoothing
 from numpyro_gess.infer.state_space.dynamics import Dynamics
 from numpyro_gess.infer.state_space.joining import joined
+from numpyro_gess.infer.state_space.panel import (
+    IndependenceCheck,
+    PanelState,
+    check_panel,
+    equally_weighted,
+    of_all_units,
+    void_if,
+)
 from numpyro_gess.infer.state_space.restarts import RestartCheck
 from numpyro_gess.infer.state_space.time_loop import Ancestry, Filtered, FilterState, over_time
 from numpyro_gess.infer.state_space.twisting.dynamics import TwistedDynamics, advice, is_auto
@@ -50,6 +62,9 @@ class ParticleFilter(Sampler):
         Keep each observation's ``predicted_mean``, ``predicted_sd`` and ``pit``, given the data before it.
     lag
         With a number, :meth:`smooth` gives each time only the data up to so many steps later.
+    panel
+        The name of a plate whose units are independent series. Each then has N particles, weights and resamplings of
+        its own, and ``samples`` are equally weighted. A model whose units are coupled is refused.
     look_ahead
         ``look_ahead(carry, x)`` gives the auxiliary filter: a guess of the log-likelihood of the next step's
         input ``x``, for one particle.
@@ -82,6 +97,7 @@ class ParticleFilter(Sampler):
     keep_paths: bool = False
     keep_predictions: bool = False
     lag: int | None = None
+    panel: str | None = None
     look_ahead: Callable[[Any, Any], Array] | None = None
     nan_policy: Literal["raise", "omit"] = "raise"
     params: Mapping[str, Any] | None = None
@@ -95,6 +111,7 @@ class ParticleFilter(Sampler):
         self._check_settings("num_particles", "lag")
         if is_auto(self.guide) and self.look_ahead is not None:
             raise ValueError('guide="auto" fits a look-ahead of its own; leave out look_ahead')
+        check_panel(self.panel, self.guide, self.look_ahead)
         resolve_resampler(self.resampler)
         as_pytree(self.criterion)
 
@@ -134,10 +151,12 @@ class ParticleFilter(Sampler):
             raise ValueError("extend needs the result of a filter with the same num_particles and num_runs")
         if result.state is None:
             raise ValueError("extend needs the filter's state, which result.save keeps and to_arviz() does not")
-        if not isinstance(result.state, FilterState) or result.method == smoothing.METHOD:
+        if not isinstance(result.state, FilterState | PanelState) or result.method == smoothing.METHOD:
             raise ValueError(f"extend continues the result of ParticleFilter.run, but this is from {result.method}")
         if result.has_paths != self.keep_paths:
             raise ValueError(f"extend needs the result of a filter with keep_paths={self.keep_paths}")
+        if (result.by_unit is None) != (self.panel is None) or (self.panel and self.keep_paths):
+            raise ValueError("extend needs the same panel as the result's, and cannot continue the paths of one")
         require_predictions(result, self.keep_predictions)
         require_same_precision(result)
         with explaining_invalid_priors():
@@ -194,12 +213,18 @@ class ParticleFilter(Sampler):
     def _check_restarts(self) -> RestartCheck:
         return RestartCheck(self.model, self.params, draws_observations=False)
 
+    @cached_property
+    def _check_independence(self) -> IndependenceCheck:
+        return IndependenceCheck(self._compile, self, has_parameters=False)
+
     def _run(self, key: Array, earlier: FilterResult | None, args: tuple, kwargs: dict, **options: Any) -> FilterResult:
-        inputs = (as_pytree(self.criterion), earlier and earlier.state._replace(path_ancestors=None))
+        is_coupled = self._check_independence(args, kwargs)
+        state = earlier and (earlier.state.units if self.panel else earlier.state._replace(path_ancestors=None))
+        inputs = as_pytree(self.criterion), state
         outcome = self._launch(key, args, kwargs, inputs, watch_sites=False, **options)
         if self._failed_run(outcome) is not None:  # the same run again, to find the site
             outcome = self._launch(key, args, kwargs, inputs, watch_sites=True)
-        result = self._settle(outcome)
+        result = void_if(is_coupled, self._settle(outcome))
         if "barred" in result.signals:
             smoothing.refuse_if_stuck(result, outcome.extra.barring)
         if earlier is None:
@@ -212,8 +237,19 @@ class ParticleFilter(Sampler):
         (criterion, states), n = job.inputs, self.num_particles
         memory.require_memory(32 * n * self.num_runs, f"{n * self.num_runs:,} particles", "use fewer")
 
+        job = replace(job, model=panels.as_panel(job.model, self.panel, has_parameters=False))
+
         def one_run(key: Array, index: Array) -> Scan:
-            previous = job.of_run(states, index)
+            if (units := job.model.panel) is None:
+                return one_series(key, job.of_run(states, index))
+
+            def of_unit(previous: FilterState | None) -> Scan:
+                own_key = unit_key(key)
+                return one_series(own_key, previous).then(partial(equally_weighted, jax.random.fold_in(own_key, 2)))
+
+            return over_units(units.size, of_unit, partial(of_all_units, units), job.of_run(states, index))
+
+        def one_series(key: Array, previous: FilterState | None) -> Scan:
             start_key, run_key = jax.random.split(key)
             steps_key, ending_key = jax.random.split(run_key)
             dynamics = self._dynamics(start_key, job, previous)
@@ -262,19 +298,24 @@ class ParticleFilter(Sampler):
 
     def _cures(self, dynamics: Dynamics) -> tuple[str, ...]:
         if not is_auto(self.guide):
-            return *(advice(dynamics.model) if self.guide is None else ()), "more particles", "a guide or a look-ahead"
+            unguided = (*panels.advice(dynamics.model), *advice(dynamics.model)) if self.guide is None else ()
+            return *unguided, "more particles", *["a guide or a look-ahead"] * (self.panel is None)
+        if self.panel:
+            return ("more particles",)
         left = [name for name in dynamics.model.one_step.latents if name not in dynamics.guided]
         return (
+            *panels.advice(dynamics.model),
             "more particles",
             f"a guide of your own, since {', '.join(left)} could not be guided" if left else "a guide of your own",
         )
 
     def _require_memory(self, dynamics: Dynamics, smooths: bool) -> None:
-        count, length = self.num_particles * self.num_runs, dynamics.model.length
+        num_units = units.size if (units := dynamics.model.program.panel) else 1
+        count, length = self.num_particles * self.num_runs * num_units, dynamics.model.length
         size = count * (memory.size_of(dynamics.model.step_shapes.record.values) + 4)
         what = f"{count:,} particles with paths of {length:,} steps"
         if smooths:
-            kept = size + memory.size_of(dynamics.model.carry) + 12 * dynamics.n
+            kept = size + (memory.size_of(dynamics.model.carry) + 12 * dynamics.n) * num_units
             memory.require_memory(kept * length, what, "use fewer, or smooth a shorter series")
         elif self.keep_paths:
             memory.require_memory(size * length, what, "use fewer, or keep_paths=False")
@@ -283,6 +324,8 @@ class ParticleFilter(Sampler):
     def _failure(self, outcome: Outcome, where: str) -> ValueError:
         step, end = outcome.result.failed_step, outcome.result.num_steps
         (step_faults, ending_faults), can_omit = outcome.faults, self.nan_policy == "raise"
+        if by_unit := outcome.result.by_unit:
+            where = f" in unit {np.argmax(by_unit['failed_step'] == step)}{where}"
         if step == end:
             return failures.failure(ending_faults, f" after the last step{where}", can_omit=can_omit)
         faults = {name: shares[step - end] for name, shares in step_faults.items()}

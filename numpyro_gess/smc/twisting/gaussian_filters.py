@@ -43,7 +43,7 @@ def iterated(system: System, fit: Fit) -> GaussianFilter:
         def again(search: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
             count, _, (_, posterior, _) = search
             point = centre + posterior.mean
-            local, state = expansion_of(partial(step, t, rest), *jnp.split(point, [path.noise.shape[1]]))
+            local, state = expansion_of(system, partial(step, t, rest), *jnp.split(point, [path.noise.shape[1]]))
             offset = finite(point - centre)
             following, posterior, increment = _updated(prior._replace(mean=prior.mean - offset), local)
             following = following._replace(mean=following.mean + finite(state - path.states[t + 1]))

@@ -36,11 +36,15 @@ Step: TypeAlias = Callable[[Array, Any, Array, Array], Transition]  # of the tim
 
 
 class System(NamedTuple):
-    """``start`` takes the first noise to the state before step 0, and ``step_after`` takes it to the step."""
+    """``start`` takes the first noise to the state before step 0, and ``step_after`` takes it to the step.
+
+    ``gradient`` is like ``jax.grad``.
+    """
 
     start: Callable[[Array], Transition]
     step_after: Callable[[Array], Step]
     length: int
+    gradient: Callable[..., Any] = jax.grad
 
 
 class Expansion(NamedTuple):
@@ -204,13 +208,13 @@ def _expanded(system: System, path: Path) -> Fit:
     step, states, nothing = system.step_after(path.first_noise), path.states[:-1], jnp.zeros(0)
 
     def of_step(t: Array, rest: Any, noise: Array, state: Array) -> Expansion:
-        return expansion_of(partial(step, t, rest), noise, state)[0]
+        return expansion_of(system, partial(step, t, rest), noise, state)[0]
 
     def back(ahead: Quadratic, local: tuple[Expansion, Array, Array]) -> tuple[Quadratic, Any]:
         conditional, earlier = _eliminated(ahead, *local)
         return earlier, (conditional, ahead)
 
-    start = expansion_of(lambda noise, _: system.start(noise), path.first_noise, nothing)[0]
+    start = expansion_of(system, lambda noise, _: system.start(noise), path.first_noise, nothing)[0]
     expansions = jax.vmap(of_step)(jnp.arange(system.length), path.rests, path.noise, states)
     last = Quadratic.flat(states.shape[1])
     ahead, (conditionals, later) = jax.lax.scan(back, last, (expansions, path.noise, states), reverse=True)
@@ -220,15 +224,17 @@ def _expanded(system: System, path: Path) -> Fit:
     )
 
 
-def expansion_of(step: Callable[[Array, Array], Transition], noise: Array, state: Array) -> tuple[Expansion, Array]:
+def expansion_of(
+    system: System, step: Callable[[Array, Array], Transition], noise: Array, state: Array
+) -> tuple[Expansion, Array]:
     """Expand a step, and give its next state too."""
 
-    def log_likelihood(point: Array) -> tuple[Array, Array]:
+    def log_likelihood(point: Array) -> tuple[Array, Any]:
         after = step(*jnp.split(point, [len(noise)]))
-        return after.log_likelihood, after.state
+        return after.log_likelihood, (after.log_likelihood, after.state)
 
     def first_order(point: Array) -> tuple[Any, Any]:
-        (value, following), gradient = jax.value_and_grad(log_likelihood, has_aux=True)(point)
+        gradient, (value, following) = system.gradient(log_likelihood, has_aux=True)(point)
         return (gradient, following), (value, gradient, following)
 
     derivatives, (*values, following) = jax.jacfwd(first_order, has_aux=True)(jnp.append(noise, state))

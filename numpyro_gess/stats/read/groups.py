@@ -62,6 +62,8 @@ def result_groups(result: Any, dims: Mapping = {}, step_dims: Mapping = {}) -> d
         for name in ("log_evidence", "threshold", "num_steps", "failed_step"):
             stats[name] = "chain", by_run(result, getattr(result, name))
         groups["smc_stats"] = _with_index(stats, DRAW_DIMS).assign_attrs(measure=result.measure, **count)
+    if by_unit := getattr(result, "by_unit", None):
+        groups["unit_stats"] = as_dataset(by_run(result, by_unit), ("chain", "unit"), {})
     for name in SERIES:
         if moments := getattr(result, name, None):
             groups[name] = as_dataset(by_run(result, moments), ("chain", "step"), step_dims)

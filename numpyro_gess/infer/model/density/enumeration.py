@@ -130,7 +130,7 @@ class Enumeration:
     def _log_density(self, record: Record, rescoring: _Rescoring) -> Array:
         from numpyro.contrib import funsor
 
-        fn, args, kwargs, params, _ = self.model
+        fn, args, kwargs, params, *_ = self.model
         values = {**params, **{name: record.values[name] for name in self.others}}
         enumerated = funsor.enum(funsor.config_enumerate(handlers.substitute(fn, values)), -self.plate_depth - 1)
         rescoring.fn = enumerated

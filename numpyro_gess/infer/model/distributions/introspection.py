@@ -23,6 +23,7 @@ class Latent(NamedTuple):
 
     ``categories`` are its values if they are known and few, and ``steps`` is 0 outside a scan. ``bounds`` counts the
     sides on which an entry is bounded. A filter notes if it ``is_gaussian`` or a map of one, and its noise's shape.
+    A support ``is_joint`` if it ties entries together.
     """
 
     shape: tuple[int, ...]
@@ -36,6 +37,7 @@ class Latent(NamedTuple):
     is_reversed: bool = False
     is_gaussian: bool = False
     noise_shape: tuple[int, ...] = ()
+    is_joint: bool = False
 
 
 def describe(fn: dist.Distribution, sample_shape: tuple[int, ...]) -> Latent:
@@ -51,6 +53,7 @@ def describe(fn: dist.Distribution, sample_shape: tuple[int, ...]) -> Latent:
         is_delta=isinstance(base, dist.Delta),
         is_improper=isinstance(base, dist.ImproperUniform) or _is_flat(fn),
         categories=_categories(fn, support),
+        is_joint=support.event_dim > 0,
         bounds=2 if support is constraints.simplex else sum(hasattr(support, f"{x}_bound") for x in ("lower", "upper")),
     )
 
@@ -178,7 +181,7 @@ def _is_flat(fn: dist.Distribution) -> bool:
     return _is_wrapper(fn) and (is_masked_out or _is_flat(fn.base_dist))
 
 
-def log_prob(fn: dist.Distribution, value: Array, intermediates: Any = None) -> Array:
+def log_prob(fn: dist.Distribution, value: Array, intermediates: Any = None, total: Any = jnp.sum) -> Array:
     """The density that ``fn`` draws from, whatever its masks, summed over the site."""
     base = innermost(fn)
-    return jnp.sum(base.log_prob(value, intermediates) if intermediates else base.log_prob(value))
+    return total(base.log_prob(value, intermediates) if intermediates else base.log_prob(value))

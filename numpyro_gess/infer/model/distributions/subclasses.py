@@ -53,10 +53,10 @@ def as_drawn(fn: Any) -> Any:
     return copied(twin, **parts) if parts else twin
 
 
-def log_ratio(fn: dist.Distribution, drawn: dist.Distribution, value: Array) -> Array:
-    """The log-weight of a ``value`` that was ``drawn`` in place of ``fn``, summed over the site."""
-    own, proposed = jnp.sum(fn.log_prob(value)), jnp.sum(drawn.log_prob(value))
-    return jnp.where(supports.contains(fn, value), jnp.where(own == proposed, 0, own - proposed), -np.inf)
+def log_ratio(fn: dist.Distribution, drawn: dist.Distribution, value: Array, over: Any = jnp) -> Array:
+    """The log-weight of a ``value`` that was ``drawn`` in place of ``fn``. ``over`` has the site's sum and all."""
+    own, proposed = over.sum(fn.log_prob(value)), over.sum(drawn.log_prob(value))
+    return jnp.where(supports.contains(fn, value, over.all), jnp.where(own == proposed, 0, own - proposed), -np.inf)
 
 
 def uncensored(fn: dist.Distribution) -> dist.Distribution:

@@ -24,7 +24,7 @@ _MONOTONE = (
 _ROUNDING = 1e-5
 
 
-def contains(fn: dist.Distribution, value: Array) -> Array:
+def contains(fn: dist.Distribution, value: Array, every: Any = jnp.all) -> Array:
     """False only for a number outside the support; NaN is left to show as a NaN weight."""
     base = innermost(fn)
     if base.support is None or constraints.is_dependent(base.support):
@@ -32,7 +32,7 @@ def contains(fn: dist.Distribution, value: Array) -> Array:
     # NumPyro only guesses at the support of a TFP distribution, but knows the map onto it.
     support: Any = base.support
     is_inside = ~jnp.isnan(support.bijector.inverse(value)) if hasattr(support, "bijector") else support(value)
-    return jnp.all(is_inside) | jnp.any(jnp.isnan(value))
+    return every(jnp.asarray(is_inside)) | ~every(~jnp.isnan(value))
 
 
 def has_no_spread(fn: dist.Distribution) -> Array:

@@ -35,13 +35,11 @@ _ROUNDING = 4  # by so many epsilons a probability may miss [0, 1]
 _LEAST_ABOVE_HURDLE = 1e-4  # a hurdle that redraws its zeros would otherwise take too long
 
 
-def are_valid(fn: dist.Distribution) -> Any:
-    """One flag. Parameters that are known while tracing give a NumPy one."""
-    return valid_entries(fn).all()
-
-
 def valid_entries(fn: dist.Distribution) -> AnyArray:
-    """Flags that broadcast to the batch shape. What is masked out may hold anything."""
+    """Flags that broadcast to the batch shape. What is masked out may hold anything.
+
+    Parameters that are known while tracing give NumPy flags.
+    """
     if inherits(fn, dist.MaskedDistribution, "log_prob"):
         return valid_entries(fn.base_dist) | ~_as_array(mask_of(fn)).astype(bool)
     if isinstance(fn, dist.Independent):

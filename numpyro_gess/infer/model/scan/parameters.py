@@ -27,15 +27,20 @@ class Parameters:
     It holds NaN for a draw outside the support, which has no weight.
 
     ``at(position)`` gives the latents by name, and the log-density of the vector under the prior. ``owners`` names each
-    coordinate's site, ``bounds`` has that site's, and ``is_angle`` says if they meet on a circle.
+    coordinate's site, ``bounds`` has that site's, and ``is_angle`` says if they meet on a circle. The latents of a
+    panel's units are left to their filters.
     """
 
     def __init__(self, model: Program) -> None:
-        self._model, key = model, fixed_key()
+        self._model, key = model._replace(panel=None), fixed_key()
+        self._of_units = model.panel.plated if model.panel else {}
         self._draw = trace(self._drawn, key, any_index())
         self.example, self._unravel = ravel_pytree(jax.tree.map(lambda x: jnp.zeros(x.shape), self._draw.shapes))
         if not self.example.size:
-            raise ValueError("the model has no continuous latent before its scan to learn; use ParticleFilter")
+            outside = " and outside its panel" * bool(model.panel)
+            raise ValueError(
+                f"the model has no continuous latent before its scan{outside} to learn; use ParticleFilter"
+            )
         owners = [name for name, x in sorted(self._draw.shapes.items()) for _ in range(x.size)]
         self.owners = np.array(owners)
         self.bounds = np.array([self.sites[name].bounds for name in owners])
@@ -51,6 +56,13 @@ class Parameters:
     def draw(self, key: Array, index: Array) -> Array:
         return self.position_of(self._draw(key, index))
 
+    def draw_around(self, key: Array, index: Array, given: Mapping[str, Array]) -> Array:
+        """As ``draw``, with some sites ``given`` in their own support."""
+        return self.position_of(self._drawn(key, index, given))
+
+    def by_site(self, position: Array) -> dict[str, Array]:
+        return self._unravel(position)
+
     def position_of(self, free: Mapping[str, Any]) -> Array:
         shapes = {name: x.shape for name, x in self._draw.shapes.items()}
         if (given := {name: jnp.shape(value) for name, value in free.items()}) != shapes:
@@ -61,14 +73,16 @@ class Parameters:
         values, terms = self._at(position, fixed_key())
         return values, total(terms)
 
-    def _drawn(self, key: Array, index: Array) -> dict[str, Array]:
-        reader = _UpToScan(self._model, Scope(Stream(key, index)), (), is_entering=True)
+    def _drawn(self, key: Array, index: Array, given: Mapping[str, Array] = {}) -> dict[str, Array]:
+        reader = _UpToScan(self._model, Scope(Stream(key, index), given), (), is_entering=True)
         record = reader.run()
         if reader.hidden_noise:
             raise ValueError(f"{reader.hidden_noise[0]} is random but no parameter; make it a latent site")
-        self.sites = {name: reader.latents[name] for name in record.unconstrained}
+        self.sites = {name: reader.latents[name] for name in record.unconstrained if name not in self._of_units}
         self._angles = set(record.angles)
-        return {name: jnp.where(record.inside.get(name, True), x, np.nan) for name, x in record.unconstrained.items()}
+        return {
+            name: jnp.where(record.inside.get(name, True), record.unconstrained[name], np.nan) for name in self.sites
+        }
 
     def _scored(self, position: Array, key: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         reader = _UpToScan(

@@ -19,6 +19,7 @@ from numpyro_gess.infer.model.reader import Reader
 from numpyro_gess.infer.model.scan.proposing import NoiseReader, Proposing, chosen
 from numpyro_gess.infer.model.site_record import Program, Record, Scope, Time
 from numpyro_gess.infer.model.traced import Traced, any_index, one_row, trace
+from numpyro_gess.infer.model.units import Plate
 
 
 class Stepped(NamedTuple):
@@ -31,7 +32,7 @@ class Stepped(NamedTuple):
 class Step:
     """The step as a pure function, and what tracing it told of the model.
 
-    ``short_series`` are as in a reader. ``undrawn`` names the observations that it was to simulate, but cannot.
+    ``short_series`` and ``plates`` are as in a reader. ``undrawn`` names the observations that it cannot simulate.
     """
 
     traced: Traced
@@ -40,6 +41,7 @@ class Step:
     latents: dict[str, Latent]
     short_series: set[int]
     undrawn: set[str]
+    plates: dict[str, dict[str, Plate]]
 
 
 class AtScan(NamedTuple):
@@ -111,7 +113,9 @@ class _ThroughScan(_OneScanReader, NoiseReader):
                 sites.pop(name, None)
         self._undrawn: set[str] = set()
         carry, traced = self._trace_step(loop)
-        self.step = Step(traced, loop.length, static_latents, self.latents, self.short_series, self._undrawn)
+        self.step = Step(
+            traced, loop.length, static_latents, self.latents, self.short_series, self._undrawn, self.plates
+        )
         self.at_scan = AtScan(before, carry, loop.xs, traced.constants)
         self.scope, self.latents = Scope(self.scope.stream), {}
         return carry, jax.tree.map(lambda y: jnp.zeros((loop.length, *y.shape), y.dtype), traced.shapes.output)

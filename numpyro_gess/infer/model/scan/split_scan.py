@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -17,11 +17,13 @@ from jax.flatten_util import ravel_pytree
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
-from numpyro_gess.infer.model.scan import resuming
+from numpyro_gess.infer.model.distributions.introspection import Latent
+from numpyro_gess.infer.model.scan import one_unit, resuming
 from numpyro_gess.infer.model.scan.proposing import Proposing
 from numpyro_gess.infer.model.scan.readers import AtScan, PastScan, Prefix, Step, Stepped
 from numpyro_gess.infer.model.site_record import Program, Record, Scope
 from numpyro_gess.infer.model.traced import Traced, any_index, is_float, one_row, trace
+from numpyro_gess.infer.model.units import COMMON, gathered
 from numpyro_gess.smc.kernel import take
 
 
@@ -50,6 +52,10 @@ class Ending:
     def needs_outputs(self) -> bool:
         return any(jax.tree.leaves(self.reads_outputs))
 
+    def is_weighed_by(self, static: str) -> bool:
+        reached = self._traced.reached_from(self._traced.inputs[3][static])
+        return any(id(term) in reached for term in self._traced.outputs.log_likelihood.values())
+
     def run(self, key: Array, lineage: Array, statics: Any, carry: Any, outputs: Any) -> Record:
         axes = (None, 0, 0, 0, 0, None if outputs is None else 0)
         if outputs is None:
@@ -76,6 +82,7 @@ class StateSpace:
     scanned: tuple[str, ...]
     random_before: tuple[str, ...]
     one_step: Step
+    _whole_step: Stepped
     _prefix: Traced
     _own: AtScan
     _constants: list[Array]
@@ -102,10 +109,27 @@ class StateSpace:
         """Whether particles bring anything into a step besides the carry."""
         return any(jax.tree.leaves((self._own.constants, self._own.xs)))
 
-    def with_statics(self, n: int, statics: Mapping[str, Array]) -> StateSpace:
-        """For other particles, which are given the same sites before the scan."""
+    @property
+    def passed_on(self) -> Any:
+        """For each leaf of the carry, whether the step leaves it as it is."""
+        return jax.tree.unflatten(jax.tree.structure(self.carry), _unchanged(self.one_step))
+
+    def reaches_data(self, name: str) -> bool:
+        """Whether the scan, or an observation outside it, may depend on a static latent."""
+        reach = self._prefix.depends_on(output=lambda ready: ready.before.values[name])
+        terms = [x for site, x in reach.before.log_likelihood.items() if site not in self.one_step.static_latents]
+        return any(jax.tree.leaves((reach.carry, reach.xs, reach.constants, terms))) or self.ending.is_weighed_by(name)
+
+    @property
+    def inherited(self) -> list[Array]:
+        """What the first population brings into a step, besides the carry."""
+        both, own = jax.tree.leaves((self._constants, self._xs)), jax.tree.leaves((self._own.constants, self._own.xs))
+        return [leaf for leaf, is_own in zip(both, own, strict=True) if is_own]
+
+    def with_statics(self, n: int, statics: Mapping[str, Array], rows: Array | None = None) -> StateSpace:
+        """For other particles, which are given the same sites before the scan, and draw the rest by their ``rows``."""
         out_axes = AtScan(before=0, carry=0, xs=_axes(self._own.xs), constants=_axes(self._own.constants))
-        ready = jax.vmap(self._prefix, out_axes=out_axes)(jnp.arange(n), dict(statics))
+        ready = jax.vmap(self._prefix, out_axes=out_axes)(jnp.arange(n) if rows is None else rows, dict(statics))
         return replace(self, n=n, before=ready.before, carry=ready.carry, _constants=ready.constants, _xs=ready.xs)
 
     def at_scan(self, statics: Mapping[str, Array]) -> AtScan:
@@ -178,18 +202,25 @@ class StateSpace:
 
     @cached_property
     def ending(self) -> Ending:
+        latents: dict[str, Latent] = {}
+
         def finish(key: Array, index: Array, origin: Array, statics: Any, carry: Any, outputs: Any) -> Record:
             # The part before the scan runs again, with the statics and the noise of the particle's first ancestor.
             reader = PastScan(self.program, Scope(Stream(self.key, origin), {**self.shared, **statics}))
             reader.resume = (carry, outputs), Scope(Stream(key, index))
             record = reader.run()
             reader.warn_of_surprises(is_whole_model=False)
+            latents.update({name: site for name, site in reader.latents.items() if name in record.values})
             return record
 
-        carry, output, _ = self.step_shapes
-        outputs = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((self.length, *leaf.shape), leaf.dtype), output)
-        index = any_index()
-        return Ending(trace(finish, self.key, index, index, one_row(self.statics), carry, outputs), outputs)
+        def stacked(output: Any) -> Any:
+            return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((self.length, *leaf.shape), leaf.dtype), output)
+
+        (carry, output, _), index, panel = self._whole_step, any_index(), self.program.panel
+        statics = _whole_shapes(self.program, one_row(self.statics))
+        traced = trace(finish, self.key, index, index, statics, carry, stacked(output))
+        traced = one_unit.ending(panel, traced, latents, output) if panel else traced
+        return Ending(traced, stacked(self.step_shapes.output))
 
 
 def take_apart(
@@ -211,8 +242,13 @@ def take_apart(
     no weight. With ``draws_observations`` the step simulates its data. ``proposing`` says what is given as noise.
     """
     falls_back, proposing = falls_back and proposing is None, proposing or Proposing()
-    prefix = Prefix(program, key, dict(step_given), shared, falls_back, draws_observations, proposing)
-    traced = trace(prefix, any_index(), one_row(dict(statics)))
+    of_whole, panel = proposing, program.panel
+    if panel:  # each unit makes its own choice, which the whole model is then given
+        key, falls_back, of_whole = gathered(key, COMMON), False, proposing._replace(choices={})
+        step_given = {**step_given, **one_row(dict(proposing.choices))}
+    given = (_whole_shapes(program, x, proposing.as_noise) for x in (dict(step_given), one_row(dict(statics))))
+    prefix = Prefix(program, key, next(given), shared, falls_back, draws_observations, of_whole)
+    traced = trace(prefix, any_index(), next(given))
     own = jax.tree.map(lambda a, b: a or b, traced.depends_on(argument=0), traced.depends_on(argument=1))
     persistent, scanned = _lasting_statics(traced, prefix.step)
     return StateSpace(
@@ -225,17 +261,24 @@ def take_apart(
         persistent=persistent,
         scanned=scanned,
         random_before=tuple(name for name, x in own.before.values.items() if any(jax.tree.leaves(x))),
-        one_step=prefix.step,
-        _prefix=traced,
+        one_step=one_unit.step(panel, prefix.step, traced.shapes, own, proposing) if panel else prefix.step,
+        _whole_step=prefix.step.traced.shapes,
+        _prefix=one_unit.prefix(panel, traced, own, proposing.as_noise) if panel else traced,
         _own=own,
         _constants=[],
         _xs=None,
     ).with_statics(n, statics)
 
 
+def _whole_shapes(program: Program, sites: dict[str, Any], as_noise: Collection[str] = ()) -> dict[str, Any]:
+    if program.panel is None:
+        return sites
+    return jax.eval_shape(partial(one_unit.whole_sites, program.panel, as_noise=as_noise), sites)
+
+
 def _lasting_statics(prefix: Traced, step: Step) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Static latents reach every step through its closure, its inputs, or a carry that it never changes."""
-    unchanged = step.traced.passes_through(argument=3, output=lambda stepped: stepped.carry)
+    unchanged = _unchanged(step)
     persistent, scanned = [], []
     for name in step.static_latents:
         reach = prefix.depends_on(output=lambda ready, name=name: ready.before.values[name])  # type: ignore[misc]
@@ -245,6 +288,10 @@ def _lasting_statics(prefix: Traced, step: Step) -> tuple[tuple[str, ...], tuple
         if any(jax.tree.leaves(reach.xs)):
             scanned.append(name)
     return tuple(persistent), tuple(scanned)
+
+
+def _unchanged(step: Step) -> list[bool]:
+    return step.traced.passes_through(argument=3, output=lambda stepped: stepped.carry)
 
 
 def _axes(own: Any) -> Any:

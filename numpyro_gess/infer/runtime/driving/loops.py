@@ -45,6 +45,14 @@ class Scan(NamedTuple):
     def length(self) -> int:
         return len(jax.tree.leaves(self.xs)[0])
 
+    def then(self, last: Callable[[Any], Any]) -> Scan:
+        """With ``last`` applied to the outcome, which may come at the end of further scans."""
+
+        def finish(*ended: Any) -> Any:
+            return work.then(last) if isinstance(work := self.finish(*ended), Scan) else last(work)
+
+        return self._replace(finish=finish)
+
     def as_while(self) -> While:
         one_step = trace(self.step, first := _firm(self.first), one_row(self.xs))
         blank = jax.tree.map(lambda y: jnp.zeros((self.length, *y.shape), y.dtype), one_step.shapes[1])

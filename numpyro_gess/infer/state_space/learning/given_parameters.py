@@ -99,6 +99,10 @@ class Filters:
         guide = None if isinstance(self.guide, str) else self.guide
         return replace(self, guide=guide, predicts=False).dynamics(key, position).model
 
+    def model_of(self, filter_: Filter, position: Array, latest: Latest) -> StateSpace:
+        """One whose static latents the ``latest`` particle's lineage indexes."""
+        return self.model_at(counters.key_of(filter_.key_data), position)
+
     def start(self, key: Array, position: Array) -> Filter:
         state = kernel.init(key, self.dynamics(key, position).feynman_kac, self.n)
         return Filter(jax.random.key_data(key), state, jnp.asarray(False))
@@ -125,7 +129,7 @@ class Filters:
         first = (filter_, blank_step(dynamics, filter_.state), *blank)
         filter_, last, (before, own), notes = jax.lax.fori_loop(start, stop, lambda t, run: step(t, run[0]), first)
         moments = weighted_moments(jnp.exp(last.log_weights), dynamics.model.angles, last.values)
-        return filter_, Latest(before, own, moments, *one_of(key, number, last)), notes
+        return filter_, Latest(before, own, moments, *one_of(key, number, last, dynamics.model)), notes
 
     def whole_series(self, key: Array, position: Array) -> Series:
         start_key, steps_key, ending_key = jax.random.split(key, 3)
@@ -161,7 +165,7 @@ class Filters:
 def probe(model: Program, position: Array) -> Array:
     """The log-prior, then each step's log-weight along one fixed path: a fingerprint of the model at ``position``."""
     values, log_prior = Parameters(model).at(position)
-    dynamics = Dynamics(fixed_key(), 1, model, None, None, None, values)
+    dynamics = Dynamics(fixed_key(), 1, model._replace(panel=None), None, None, None, values)
     steps = dynamics.feynman_kac
 
     def step(particles: Any, t: Array) -> tuple[Any, Array]:
@@ -192,10 +196,11 @@ def notes_of(dynamics: Dynamics, info: kernel.Info) -> Notes:
     return Notes(*seen, guided=dict.fromkeys(dynamics.guided) if isinstance(dynamics, TwistedDynamics) else None)
 
 
-def one_of(key: Array, number: Array, last: LastStep) -> tuple[dict[str, Array], Any, Array]:
-    """The values, the carry and the lineage of a particle that is drawn by weight."""
+def one_of(key: Array, number: Array, last: LastStep, model: StateSpace) -> tuple[dict[str, Array], Any, Array]:
+    """The values, the carry and the lineage of a particle that is drawn by weight. A unit's values have its statics."""
     chosen = _draw_one(key, number, jnp.exp(last.log_weights))
-    return jax.tree.map(lambda leaf: leaf[chosen], (last.values, last.carry, last.lineage))
+    values, carry, lineage = jax.tree.map(lambda leaf: leaf[chosen], (last.values, last.carry, last.lineage))
+    return values | {name: x[lineage] for name, x in model.statics.items() if model.program.panel}, carry, lineage
 
 
 def _draw_one(key: Array, number: Array, weights: Array) -> Array:

@@ -16,6 +16,7 @@ from numpyro.util import is_prng_key
 from numpyro_gess._common import Array, warn
 from numpyro_gess.draws.counters import as_key, fixed_key
 from numpyro_gess.infer.model import arguments
+from numpyro_gess.infer.model.scan import panels
 from numpyro_gess.infer.model.scan.parameters import Parameters
 from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.model.traced import Traced, trace
@@ -24,6 +25,8 @@ from numpyro_gess.infer.runtime.compilation import digests
 from numpyro_gess.infer.runtime.compilation.compiled import has_tracers
 from numpyro_gess.infer.runtime.harness import check_counts
 from numpyro_gess.infer.state_space.learning.given_parameters import Filters, Series
+from numpyro_gess.infer.state_space.learning.panel_filters import for_each_unit
+from numpyro_gess.infer.state_space.panel import check_panel
 from numpyro_gess.infer.state_space.twisting.dynamics import is_auto
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree
 from numpyro_gess.smc.mcmc.adaptive_walk import Walk
@@ -88,6 +91,8 @@ class PMMH(MCMCKernel):
     model, guide, num_particles, criterion, resampler, params
         As for :class:`ParticleFilter`. "auto" is fitted anew for each parameter value. A site of your own guide that
         has a parameter's name gets its value.
+    panel
+        As for :class:`SMC2`.
 
     >>> import numpyro, numpyro.distributions as dist
     >>> from numpyro.contrib.control_flow import scan
@@ -112,6 +117,7 @@ class PMMH(MCMCKernel):
     num_particles: int = 100
     criterion: CriterionLike = DEFAULT_CRITERION
     resampler: str | Resampler = "systematic"
+    panel: str | None = None
     params: Mapping[str, Any] | None = None
 
     _sample_fn = True  # MCMC.run would otherwise look for a start again after the warm-up
@@ -119,6 +125,7 @@ class PMMH(MCMCKernel):
     def __post_init__(self) -> None:
         check_counts(num_particles=self.num_particles)
         is_auto(self.guide), resolve_resampler(self.resampler)
+        check_panel(self.panel, self.guide)
         as_pytree(self.criterion)
 
     @property
@@ -160,6 +167,7 @@ class PMMH(MCMCKernel):
             The model's arguments, as a tuple and a dict.
         """
         arguments.require_current_arrays((self.model, self.guide, model_args, model_kwargs))
+        self._check_independence(model_args, model_kwargs)
         parameters, estimate = self._estimator(model_args, model_kwargs)
         start = partial(_first_state, parameters, estimate, num_warmup)
         state, faults = (
@@ -185,13 +193,23 @@ class PMMH(MCMCKernel):
         step = partial(self._step, self._estimator(model_args, model_kwargs)[1])
         return step(state) if is_prng_key(state.rng_key) else jax.lax.map(step, state)
 
+    def _program(self, args: tuple, kwargs: dict | None) -> Program:
+        program = Program(self.model, args, kwargs or {}, dict(self.params or {}))
+        return panels.as_panel(program, self.panel, has_parameters=True)
+
+    def _check_independence(self, args: tuple, kwargs: dict | None) -> None:
+        if self.panel is not None:
+            flags = jax.jit(lambda: panels.coupled(self._program(args, kwargs), has_parameters=True))()
+            refuse = partial(panels.refuse_if_coupled, self.panel)
+            _tell_the_host(refuse, flags) if has_tracers(flags) else refuse(flags)
+
     @jax.default_matmul_precision("highest")
     def _estimator(self, args: tuple, kwargs: dict | None) -> tuple[Parameters, Traced]:
         """The parameters, and from a key and a position the potential energy and the filter's pass."""
-        model = Program(self.model, args, kwargs or {}, dict(self.params or {}))
+        model = self._program(args, kwargs)
         guide = model._replace(fn=self.guide, is_guide=True) if callable(self.guide) else self.guide
         parameters, n = Parameters(model), self.num_particles
-        filters = Filters(parameters, model, guide, n, self.criterion, self.resampler)
+        filters = for_each_unit(Filters(parameters, model, guide, n, self.criterion, self.resampler))
 
         def estimate(key: Array, position: Array) -> tuple[Array, Series]:
             series = filters.whole_series(key, position)
@@ -300,7 +318,7 @@ def _first_state(
     return PMMHState(jnp.int32(0), series.sites, position, energy, *records, walk, data_hash, rng_key), series.faults
 
 
-def _tell_the_host(fn: Callable[[Any], None], value: Array) -> None:
+def _tell_the_host(fn: Callable[[Any], None], value: Any) -> None:
     """MCMC gives a kernel no other way to speak once the chain has started."""
     try:
         jax.local_devices(backend="cpu")

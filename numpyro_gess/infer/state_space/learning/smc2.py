@@ -15,6 +15,7 @@ import numpy as np
 
 from numpyro_gess._common import Array, warn
 from numpyro_gess.draws.counters import as_key, fixed_key
+from numpyro_gess.infer.model.scan import panels
 from numpyro_gess.infer.model.scan.parameters import Parameters
 from numpyro_gess.infer.model.scan.split_scan import take_apart
 from numpyro_gess.infer.model.site_record import Program
@@ -28,10 +29,12 @@ from numpyro_gess.infer.state_space import forecasting
 from numpyro_gess.infer.state_space.learning import smc2_paths, smc2_result
 from numpyro_gess.infer.state_space.learning.appending import Arguments, appended
 from numpyro_gess.infer.state_space.learning.given_parameters import Filters, probe
+from numpyro_gess.infer.state_space.learning.panel_filters import for_each_unit
 from numpyro_gess.infer.state_space.learning.smc2_loop import ParameterLoop
 from numpyro_gess.infer.state_space.learning.smc2_result import SMC2State
 from numpyro_gess.infer.state_space.learning.smc2_state import LoopState
 from numpyro_gess.infer.state_space.learning.twisted_filters import TwistedFilters
+from numpyro_gess.infer.state_space.panel import IndependenceCheck, check_panel, void_if
 from numpyro_gess.infer.state_space.twisting.dynamics import has_gaussian_latents, is_auto
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree
 from numpyro_gess.smc.resampling import Resampler, resolve_resampler
@@ -81,6 +84,9 @@ class SMC2(Sampler):
         With None the parameters move until they have mixed.
     keep_predictions
         As for :class:`ParticleFilter`, with the parameters integrated out.
+    panel
+        As for :class:`ParticleFilter`. The parameters are then the latents outside the plate, and each unit's filter
+        integrates its own out.
     nan_policy
         "omit" gives a state whose likelihood is NaN zero weight. Moves always do.
     params, num_runs, progress_bar
@@ -115,6 +121,7 @@ class SMC2(Sampler):
     resampler: str | Resampler = "systematic"
     num_moves: int | None = None
     keep_predictions: bool = False
+    panel: str | None = None
     nan_policy: Literal["raise", "omit"] = "raise"
     params: Mapping[str, Any] | None = None
     num_runs: int = 1
@@ -130,6 +137,7 @@ class SMC2(Sampler):
         if self.num_particles < 4:
             raise ValueError(f"SMC2 fits its moves to the particles, so it needs at least 4; got {self.num_particles}")
         is_auto(self.guide), resolve_resampler(self.resampler)
+        check_panel(self.panel, self.guide)
         as_pytree(self.criterion), as_pytree(self.state_criterion)
 
     def run(self, key: Array, /, *model_args: Any, **model_kwargs: Any) -> FilterResult:
@@ -143,8 +151,9 @@ class SMC2(Sampler):
         is_traced = is_staging() or has_tracers((key, model_args, model_kwargs, self.params, self._criteria))
         if is_traced and self.num_state_particles is None:
             raise ValueError("under jit or vmap SMC2 cannot choose num_state_particles; give it a number")
+        is_coupled = self._check_independence(model_args, model_kwargs)
         states = self.num_state_particles or self._first_states(model_args, model_kwargs)
-        result = self._run(key, model_args, model_kwargs, states)
+        result = void_if(is_coupled, self._run(key, model_args, model_kwargs, states))
         kept = None if is_traced else Arguments.kept(model_args, model_kwargs, result.history.gess.shape[-1])
         return replace(result, state=result.state._replace(arguments=kept))
 
@@ -183,6 +192,7 @@ class SMC2(Sampler):
         whole, padded = appended(
             old.filled_from(new), new, lambda x: self._probe(position, x.args, x.kwargs), survey.may_pad
         )
+        self._check_independence(padded.args, padded.kwargs)
         earlier = run._replace(rows=smc2_result.with_length(run.rows, padded.length, result.log_weights.ndim - 1))
         later = smc2_result.trimmed(
             self._run(key, padded.args, padded.kwargs, _states_of(run), earlier, whole.length), whole.length
@@ -233,6 +243,10 @@ class SMC2(Sampler):
             raise ValueError(f"{method} needs the result of SMC2 with the same num_particles and num_runs")
         if result.state.arguments is None or has_tracers((result, given)) or is_staging():
             raise ValueError(f"SMC2.{method} keeps the data with the result, which it cannot do under jit or vmap")
+        if (result.state.run.state.particles.filter.state.log_evidence.ndim > result.log_weights.ndim) != bool(
+            self.panel
+        ):
+            raise ValueError(f"{method} needs the result of SMC2 with the same panel")
         require_same_precision(result)
         return result.state.arguments
 
@@ -283,7 +297,8 @@ class SMC2(Sampler):
     def _paths(self, job: Job, states: int) -> Any:
         criterion, drawn = job.inputs
         guide = self.guide if isinstance(self.guide, str) else job.guide
-        filters = Filters(Parameters(job.model), job.model, guide, states, criterion, self.resampler)
+        model = panels.as_panel(job.model, self.panel, has_parameters=True)
+        filters = for_each_unit(Filters(Parameters(model), model, guide, states, criterion, self.resampler))
         return job.map_runs(lambda key, index: smc2_paths.paths(key, filters, *job.of_run(drawn, index)))
 
     def _sample(self, job: Job, *, states: int = 1, smooths: bool = False, **options: Any) -> Any:
@@ -294,16 +309,16 @@ class SMC2(Sampler):
             self.num_particles,
             self.num_runs,
         )
-        parameters = Parameters(job.model)
+        parameters = Parameters(model := panels.as_panel(job.model, self.panel, has_parameters=True))
         if improper := [name for name, site in parameters.sites.items() if site.is_improper]:
             raise ValueError(
                 f"SMC2 starts from the prior, and that of {improper} is improper; use a proper one, or PMMH"
             )
         guide = self.guide if isinstance(self.guide, str) else job.guide
-        settings = parameters, job.model, guide, states, state_criterion, self.resampler, self.keep_predictions
-        filters = Filters(*settings)
+        settings = parameters, model, guide, states, state_criterion, self.resampler, self.keep_predictions
+        filters = for_each_unit(Filters(*settings))
         is_twisted = is_auto(guide) and has_gaussian_latents(filters.model_at(fixed_key(), parameters.example))
-        filters = TwistedFilters(*settings) if is_twisted else filters
+        filters = for_each_unit(TwistedFilters(*settings)) if is_twisted else filters
         omits_nan = self.nan_policy == "omit"
         loop = ParameterLoop(filters, n, criterion, self.resampler, self.num_moves, omits_nan, is_pilot, length)
         size = 3 * n * runs * memory.size_of(loop.filter_shapes)
@@ -311,7 +326,7 @@ class SMC2(Sampler):
         if parameters.example.size >= max(loop.model.length, 20):
             warn(f"all {parameters.example.size} numbers before the scan are parameters; draw states in the step")
         probed = (
-            jax.lax.map(partial(probe, job.model), jnp.asarray(probe_positions(parameters.example.size)))
+            jax.lax.map(partial(probe, model), jnp.asarray(probe_positions(parameters.example.size)))
             if self.checkpoint
             else ()
         )
@@ -339,14 +354,23 @@ class SMC2(Sampler):
         steps, drawn, unpaddable, twisted = self._surveyor.bound((), args, kwargs).shapes
         return _Survey(len(steps), bool(drawn.size), not unpaddable.size + twisted.size, bool(twisted.size))
 
+    def _program(self, args: tuple, kwargs: dict) -> Program:
+        program = Program(self.model, args, kwargs, dict(self.params or {}))
+        return panels.as_panel(program, self.panel, has_parameters=True)
+
+    @cached_property
+    def _check_independence(self) -> IndependenceCheck:
+        return IndependenceCheck(self._compile, self, has_parameters=True)
+
     @cached_property
     def _surveyor(self) -> Compiled:
         """It answers in the shapes of its outputs, so it is never compiled."""
 
         def sizes(_: Any, args: tuple, kwargs: dict) -> tuple[Array, ...]:
-            program = Program(self.model, args, kwargs, dict(self.params or {}))
-            parameters = Parameters(program)
-            model = take_apart(program, fixed_key(), 1, {}, {}, parameters.at(parameters.example)[0])
+            parameters = Parameters(program := self._program(args, kwargs))
+            model = take_apart(
+                program._replace(panel=None), fixed_key(), 1, {}, {}, parameters.at(parameters.example)[0]
+            )
             before = jax.tree.leaves((model.before.values, model.before.observed))
             after = jax.tree.leaves((model.ending.shapes.values, model.ending.shapes.log_likelihood))
             unpaddable = after + [x for x in before if model.length in x.shape[1:]]
@@ -359,7 +383,7 @@ class SMC2(Sampler):
     @cached_property
     def _probe(self) -> Compiled:
         def densities(position: Array, args: tuple, kwargs: dict) -> Array:
-            return probe(Program(self.model, args, kwargs, dict(self.params or {})), position)
+            return probe(self._program(args, kwargs), position)
 
         return self._compile(densities)
 

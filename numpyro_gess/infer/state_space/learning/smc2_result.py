@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array
-from numpyro_gess.draws import counters
 from numpyro_gess.infer.model import auxiliary_noise
+from numpyro_gess.infer.model.scan import panels
 from numpyro_gess.infer.model.site_record import total
 from numpyro_gess.infer.results import FilterResult, criterion_fields, unnormalised
 from numpyro_gess.infer.runtime import failures
@@ -23,6 +23,7 @@ from numpyro_gess.infer.state_space.collectors import of_first_particle
 from numpyro_gess.infer.state_space.dynamics import Statics, terms_of
 from numpyro_gess.infer.state_space.forecasting import Present
 from numpyro_gess.infer.state_space.learning.appending import Arguments
+from numpyro_gess.infer.state_space.learning.panel_filters import PanelFilters
 from numpyro_gess.infer.state_space.learning.smc2_loop import ParameterLoop
 from numpyro_gess.infer.state_space.learning.smc2_state import LoopState, ParameterParticle
 from numpyro_gess.infer.state_space.moments import Moments
@@ -62,7 +63,7 @@ def outcome(key: Array, loop: ParameterLoop, run: LoopState) -> Outcome:
         )
 
     def outside_the_scan(key: Array, particle: ParameterParticle) -> tuple[Any, ...]:
-        model = loop.filters.model_at(counters.key_of(particle.filter.key_data), particle.position)
+        model = loop.filters.model_of(particle.filter, particle.position, particle.latest)
         lineage, carry = jax.tree.map(lambda leaf: leaf[None], (particle.latest.lineage, particle.latest.carry))
         statics, before = jax.tree.map(lambda leaf: leaf[lineage], (model.statics, model.before))
         after = model.ending.run(key, lineage, statics, carry, None)
@@ -77,7 +78,7 @@ def outcome(key: Array, loop: ParameterLoop, run: LoopState) -> Outcome:
         observed={**of_first_particle({**before.observed, **after.observed}), **run.rows.observed},
         method="smc2",
         dependence="genealogy",
-        cures=(*(advice(loop.model) if loop.filters.guide is None else ()), *_CURES),
+        cures=_cures(loop),
         history=run.rows.history,
         lineage=state.particles.lineage,
         failed_step=jnp.where(state.failed_step < 0, -1, run.time - 1),
@@ -122,6 +123,12 @@ def outcome(key: Array, loop: ParameterLoop, run: LoopState) -> Outcome:
     gaps |= {name: (gaps[name].T | (jnp.arange(loop.model.length) >= run.time)).T for name in run.rows.observed}
     alerts = run.notes.alerts | auxiliary_noise.empty_sites(gaps)
     return Outcome(result, (run.notes.faults, failures.site_faults(terms)), alerts)
+
+
+def _cures(loop: ParameterLoop) -> tuple[str, ...]:
+    is_panel = isinstance(loop.filters, PanelFilters)
+    automatic = advice(loop.model) if loop.filters.guide is None else ()
+    return *(() if is_panel else panels.advice(loop.model)), *automatic, *_CURES
 
 
 def with_length(series: Any, length: int, axis: int) -> Any:

@@ -47,7 +47,7 @@ class TwistedFilters(Filters):
             (jnp.cumsum(jnp.append(0, increments[:-1])), increments, kept["moments"]),
             kept["notes"]._replace(predictions=kept.get("predictions"), is_approximate=kept["history"].is_approximate),
         )
-        record = steps, one_of(jax.random.fold_in(key, 3), jnp.int32(0), last)
+        record = steps, one_of(jax.random.fold_in(key, 3), jnp.int32(0), last, dynamics.model)
         return Filter(jax.random.key_data(key), state, jnp.asarray(False), record)
 
     def advance(

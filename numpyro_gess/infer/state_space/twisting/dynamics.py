@@ -216,7 +216,7 @@ def _smoothed(model: StateSpace, choices: Mapping[str, Array], present: Present 
     if (width := max(first_size, size + smoothed.state_size)) > _MOST_DIMENSIONS:
         raise ValueError(
             f"guide={AUTO!r} takes up to {_MOST_DIMENSIONS} numbers in a step's latents and its carry, and this model "
-            f"has {width}. Filter independent series one by one, and draw each step's latents in the step"
+            f"has {width}. For independent series use panel, and draw each step's latents in the step"
         )
     memory.require_memory(40 * model.length * width**2, f"a fit to {model.length:,} steps", "filter them in parts")
 

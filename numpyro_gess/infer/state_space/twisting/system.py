@@ -88,7 +88,9 @@ class SmoothedModel:
 
     @property
     def system(self) -> System:
-        return System(self._start, self._step_after, self._model.length)
+        # In reverse mode, each unit of a panel would take a pass through the whole model.
+        gradient: Any = jax.jacfwd if self._model.program.panel else jax.grad
+        return System(self._start, self._step_after, self._model.length, gradient)
 
     @property
     def sizes(self) -> tuple[int, int]:

@@ -5,7 +5,17 @@ docs/diagnostics.md gives their grounds, and benchmarks/calibration.py their rec
 
 from numpyro_gess.stats.verdict.rules.fits import bridge, chains
 from numpyro_gess.stats.verdict.rules.general import dependence, model, several_runs, variables, weights
-from numpyro_gess.stats.verdict.rules.smc import evidence, fixed_lag, lag, likelihood, moves, states, steps, twist
+from numpyro_gess.stats.verdict.rules.smc import (
+    evidence,
+    fixed_lag,
+    lag,
+    likelihood,
+    moves,
+    states,
+    steps,
+    twist,
+    units,
+)
 
 RULES = (
     weights,
@@ -14,6 +24,7 @@ RULES = (
     chains,
     bridge,
     several_runs,
+    units,
     steps,
     twist,
     fixed_lag,

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from numpyro_gess.stats.estimators import runs
 from numpyro_gess.stats.estimators.sample import WeightedSample
@@ -13,6 +15,7 @@ from numpyro_gess.stats.verdict.rules.findings import FEW, MOST_ROWS_NAMED, TOO_
 
 _ENOUGH_ANCESTORS = 50
 _MOST_LAG = 2.2
+_MOST_ERROR = 0.5  # of a log-evidence
 _MOST_SHIFT = 0.15  # in sds, root mean square over time; the worst time is then off by about twice that
 _MOST_COLLAPSED = 0.05  # of the filters of SMC2
 _FOR_A_CHANGE = "a model that allows for a change in the data"
@@ -22,7 +25,7 @@ _MORE_MOVES = ("a larger num_moves", "starting from a guide", "a parametrisation
 def evidence(sample: WeightedSample) -> Iterator[Finding]:
     error = pooled.error if (pooled := runs.pooled_evidence(sample)) else 0
     lost = sample.signal("lost_evidence").max(initial=0)
-    if error > 0.5:
+    if error > _MOST_ERROR:
         side = "" if lost > 0 else ", and more likely too low than too high"
         problem = f"The log-evidence is uncertain by {error:.1f}{side}."
         yield Finding("unreliable" if error > 1 else "doubtful", problem, cures_for(sample))
@@ -86,15 +89,42 @@ def lag(sample: WeightedSample) -> Iterator[Finding]:
     def typical(name: str) -> float:
         return float(np.median(values)) if (values := sample.signal(name)).size else math.nan
 
-    overall = typical("lag") > _MOST_LAG and typical("log_evidence_se") > 0.2
-    if overall or (typical("recent_lag") > _MOST_LAG and typical("recent_families") < _ENOUGH_ANCESTORS):
+    def of_units(name: str) -> np.ndarray:
+        return by_unit[name].median("chain").values
+
+    number: Any = of_units if (by_unit := sample.group("unit_stats")) else typical
+    overall = (number("lag") > _MOST_LAG) & (number("log_evidence_se") > 0.2)
+    lags = overall | ((number("recent_lag") > _MOST_LAG) & (number("recent_families") < _ENOUGH_ANCESTORS))
+    if np.any(lags):
+        where = f" in {_named(by_unit['lag'], np.flatnonzero(lags))}" if by_unit else ""
         problem = (
-            "The data kept favouring the same few families of particles, as after a shift that the state follows only "
-            "slowly. The filter may lag behind it, and its errors are then far too small."
+            f"The data kept favouring the same few families of particles{where}, as after a shift that the state "
+            "follows only slowly. The filter may lag behind it, and its errors are then far too small."
         )
         yield Finding(
             "doubtful", problem, (*_auto(sample), "larger or heavier-tailed steps in the model", "far more particles")
         )
+
+
+def units(sample: WeightedSample) -> Iterator[Finding]:
+    if not (by_unit := sample.group("unit_stats")):
+        return
+    least, error = by_unit["least_gess"].min("chain"), by_unit["log_evidence_se"].max("chain")
+    worst_first = np.argsort(-error.values)
+    if (failing := worst_first[((least < TOO_FEW) | (error > _MOST_ERROR)).values[worst_first]]).size:
+        problem = (
+            f"The filter failed in {_named(error, failing)}: few particles were left, or the evidence is uncertain."
+        )
+        yield Finding("doubtful", problem, cures_for(sample))
+
+
+def _named(by_unit: xr.DataArray, places: np.ndarray) -> str:
+    labels = ", ".join(map(str, np.atleast_1d(by_unit["unit"])[places[:MOST_ROWS_NAMED]]))
+    return (
+        f"{len(places)} units ({labels}, ...)"
+        if len(places) > MOST_ROWS_NAMED
+        else f"unit{'s' * (len(places) > 1)} {labels}"
+    )
 
 
 def states(sample: WeightedSample) -> Iterator[Finding]:
@@ -173,5 +203,5 @@ def likelihood(sample: WeightedSample) -> Iterator[Finding]:
 
 
 def _auto(sample: WeightedSample) -> list[str]:
-    """The advice to let the filter guide itself, if the sampler says that it could."""
-    return [cure for cure in sample.cures if "auto" in cure]
+    """The advice to filter a panel's units apart, or to let the filter guide itself, where the sampler could."""
+    return [cure for cure in sample.cures if cure.startswith(("panel=", "guide="))]
