@@ -14,6 +14,8 @@ SECTIONS = (
     "resampling",
     "tempering",
     "learning",
+    "maximising",
+    "panels",
     "measures",
     "scaling",
     "fits",

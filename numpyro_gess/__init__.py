@@ -14,6 +14,9 @@ from numpyro_gess.infer.refit.evidence import compare_evidence, evidence
 from numpyro_gess.infer.results import FilterResult, History, Result, SMCResult
 from numpyro_gess.infer.state_space.learning.pmmh import PMMH
 from numpyro_gess.infer.state_space.learning.smc2 import SMC2
+from numpyro_gess.infer.state_space.maximising.estimate import Estimate
+from numpyro_gess.infer.state_space.maximising.if2 import IF2
+from numpyro_gess.infer.state_space.maximising.profile import Profile
 from numpyro_gess.infer.state_space.particle_filter import ParticleFilter
 from numpyro_gess.infer.tempering.sampler import TemperedSMC
 from numpyro_gess.infer.wrapping import from_samples
@@ -29,13 +32,16 @@ from numpyro_gess.stats.verdict.diagnosis import diagnose
 __version__ = "0.3.0"
 
 __all__ = [
+    "IF2",
     "PMMH",
     "SMC2",
     "Criterion",
+    "Estimate",
     "FilterResult",
     "History",
     "ImportanceSampler",
     "ParticleFilter",
+    "Profile",
     "Result",
     "SMCResult",
     "TemperedSMC",

@@ -15,6 +15,8 @@ def case(page):
         "choosing.md",
         "filtering.md",
         "fits.md",
+        "likelihood.md",
+        "panels.md",
         "parameters.md",
         "tempering.md",
         "tutorial.md",

@@ -6,13 +6,20 @@ from typing import Any
 
 
 def axes_or_new(ax: Any) -> Any:
-    if ax is not None:
-        return ax
+    return _pyplot().subplots()[1] if ax is None else ax
+
+
+def column_of_axes(count: int) -> Any:
+    size = 6.4, 0.8 + 1.3 * count
+    return _pyplot().subplots(count, sharex=True, squeeze=False, figsize=size, layout="constrained")[1][:, 0]
+
+
+def _pyplot() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError("plots need matplotlib: install numpyro-gess with the 'plot' extra") from None
-    return pyplot.subplots()[1]
+    return pyplot
 
 
 def plain(text: Any) -> str:
