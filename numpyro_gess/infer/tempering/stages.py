@@ -15,6 +15,7 @@ from numpyro_gess.infer.results import History
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import CriterionLike
 from numpyro_gess.smc.genealogy import Genealogy
+from numpyro_gess.smc.mcmc.defaults import has_met_a_funnel
 from numpyro_gess.smc.mcmc.metropolis import Target
 from numpyro_gess.smc.mcmc.move import AdaptiveMove
 from numpyro_gess.smc.mcmc.rejuvenation import Adaptation, Moves, Rejuvenation
@@ -77,7 +78,8 @@ class Stages:
         padding = np.nan, False, 0.0, np.int32(n), 1.0, np.nan
         history = History(*(jnp.full(self.limit, value, jnp.result_type(value)) for value in padding))
         sums = Sums(jnp.zeros(n), zero, zero, zero, zero, jnp.zeros((), int))
-        moves = Moves.start(particles, Adaptation.start(move, particles.position), self._stopping(zero, sums))
+        adaptation = Adaptation.start(move, particles.position)
+        moves = Moves.start(particles, adaptation, self._stopping(zero, sums, adaptation))
         start = kernel.start(particles, n), zero, jnp.arange(n), Genealogy.start(n), history, sums
         return Stage(*start, Spread(jnp.zeros(1), jnp.zeros((1, 1))), moves, jnp.asarray(False))
 
@@ -97,14 +99,14 @@ class Stages:
         log_growth = jnp.maximum(jnp.log(rise / exponents[0]) / jnp.maximum(count - 1, 1), 0.01)
         left = jnp.log1p((1 - stage.exponent) / rise * -jnp.expm1(-log_growth)) / log_growth
         stages = count + left if self.schedule is None else self.limit
-        of_last = jnp.minimum(stage.moves.progress.steps / (stage.sums.steps / 3 + self.longest_round), 1)
+        expected = _steps_of_last_stage(stage.sums, stage.moves.adaptation) + self.longest_round
+        of_last = jnp.minimum(stage.moves.progress.steps / expected, 1)
         return jnp.nan_to_num(0.7 * (count - stage.is_moving) / stages + 0.3 * (stage.exponent == 1) * of_last)
 
-    def _stopping(self, exponent: Array, sums: Sums) -> Stopping:
+    def _stopping(self, exponent: Array, sums: Sums, adaptation: Adaptation) -> Stopping:
         aim = jnp.where(exponent < 1, _AUTOCORRELATION, _LAST_AUTOCORRELATION)
         most = self.num_moves or _MOST_ROUNDS * self.longest_round
-        # The neck of a funnel fills too slowly for any test to see, so the last stage gets a quarter of all steps.
-        least = self.num_moves or jnp.where(exponent < 1, 0, sums.steps // 3)
+        least = self.num_moves or jnp.where(exponent < 1, 0, _steps_of_last_stage(sums, adaptation))
         return Stopping(aim, _stationary_rounds(exponent), self.longest_round, most, least)
 
     def _reweighted(self, key: Array, stage: Stage) -> Stage:
@@ -135,12 +137,15 @@ class Stages:
                 drift_variance=sums.drift_variance + jnp.sum(info.weights**2 + jax.nn.softmax(state.log_weights) ** 2),
             ),
             Spread.of(log_ratio[:, None], info.weights),
-            Moves.start(state.particles, stage.moves.adaptation, self._stopping(exponent, sums)),
+            Moves.start(
+                state.particles, stage.moves.adaptation, self._stopping(exponent, sums, stage.moves.adaptation)
+            ),
             state.failed_step < 0,
         )
 
     def _moved(self, target: Target, move: AdaptiveMove, key: Array, stage: Stage) -> Stage:
-        state, sums, stopping = stage.state, stage.sums, self._stopping(stage.exponent, stage.sums)
+        state, sums = stage.state, stage.sums
+        stopping = self._stopping(stage.exponent, sums, stage.moves.adaptation)
         rejuvenation = Rejuvenation(target, stage.exponent, move, stopping)
         particles, moves = rejuvenation.one_round(key, state.particles, state.log_weights, stage.moves)
         is_done = ~stopping.goes_on(moves.progress)
@@ -158,6 +163,11 @@ class Stages:
             moves=moves,
             is_moving=~is_done,
         )
+
+
+def _steps_of_last_stage(sums: Sums, adaptation: Adaptation) -> Array:
+    """A quarter of all steps, and half in a funnel, whose neck fills too slowly for any test to see."""
+    return jnp.where(has_met_a_funnel(adaptation.tunings), sums.steps, sums.steps // 3)
 
 
 def _stationary_rounds(exponent: Array) -> Array:

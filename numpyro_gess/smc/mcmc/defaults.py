@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array
@@ -45,6 +46,12 @@ def references_in(tuning: Any) -> list[Reference]:
         return isinstance(node, TransportMap | Mixture)
 
     return list(filter(is_reference, jax.tree.leaves(tuning, is_reference)))
+
+
+def has_met_a_funnel(tunings: Any) -> Array:
+    """By the transport map of either half, if the move has one."""
+    maps = [fit for fit in references_in(tunings) if isinstance(fit, TransportMap)]
+    return jnp.any(jnp.array([jax.vmap(lambda fit: fit.is_funnel)(halves) for halves in maps]))
 
 
 def for_noisy_target(

@@ -71,6 +71,11 @@ class TransportMap(NamedTuple):
         fitted = _triangular(positions[:, swap], weights, jnp.sign(correlations[first].sum()))
         return fitted._replace(centre=fitted.centre[swap], root=fitted.root[swap], inverse=fitted.inverse[:, swap])
 
+    @property
+    def is_funnel(self) -> Array:
+        """Whether some scale changes by a factor e over two standard deviations of the first coordinate."""
+        return jnp.max(abs(jnp.diff(_basis(jnp.array([-1.0, 1.0]), self.span) @ self.curves, axis=0))) > 1
+
     def to_position(self, z: Array) -> tuple[Array, Array]:
         log_scale = _apply(self.curves.T, _basis(z[0], self.span))
         return self.centre + _apply(self.root, self.offset + jnp.exp(log_scale) * z), log_scale.sum() + self.log_det
