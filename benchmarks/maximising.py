@@ -146,8 +146,8 @@ def race(y):
 def accuracy():
     print("| untuned | median shortfall | most | with a warning |\n|---|---|---|---|")
     for size in (2, 4, 8):
-        shortfalls(f"Gaussian, {size} parameters", [likelihoods.gaussian(size, seed) for seed in range(10)])
-    shortfalls("epidemic", [likelihoods.epidemic(seed) for seed in range(10)])
+        shortfalls(f"Gaussian, {size} parameters", [likelihoods.gaussian(size, seed) for seed in range(20, 30)])
+    shortfalls("epidemic", [likelihoods.epidemic(seed) for seed in range(20, 30)])
 
 
 def speed():

@@ -46,7 +46,6 @@ def test_the_profile_of_an_initial_value_has_the_exact_interval():
     profile = sampler.profile(fit, KEY, "start", np.linspace(-2, 14, 11), problem.y)
     np.testing.assert_allclose(profile.interval(), exact, atol=np.ptp(exact) / 10)
     np.testing.assert_allclose(profile.params["start"], profile.values, rtol=1e-6)
-    assert not profile.is_logarithmic
 
 
 @pytest.mark.slow
@@ -59,6 +58,21 @@ def test_a_panel_has_shared_parameters_and_its_units_own():
     reached = log_likelihood(fit.params["slope"], fit.params["effect"])
     assert top - reached < 0.5
     assert abs(fit.log_likelihood - reached) < 4.5 * fit.log_likelihood_se < 1.5
+
+
+@pytest.mark.compiles
+def test_parameters_of_any_scale_are_found_or_flagged():
+    def model(y, unit, prior_sd):
+        mean, sd = numpyro.sample("mean", dist.Normal(0, prior_sd)), numpyro.sample("sd", dist.Uniform(0, 1e4))
+        scan(lambda _, y_t: (None, numpyro.sample("y", dist.Normal(mean / unit, sd), obs=y_t)), None, y)
+
+    y, sampler = np.random.default_rng(0).normal(0.5, 1, 64), ng.IF2(model, num_runs=1, num_particles=500)
+    for unit, prior_sd in ((1e-8, 1e-8), (1e-5, 1.0), (1e6, 1e6)):
+        fit = sampler.run(KEY, y, unit, prior_sd)
+        reached = stats.norm.logpdf(y, fit.params["mean"] / unit, fit.params["sd"]).sum()
+        assert stats.norm.logpdf(y, y.mean(), y.std()).sum() - reached < 0.5 and not fit.problems
+    with pytest.warns(UserWarning, match="nearly flat in mean"):
+        sampler.run(KEY, y, 1e15, 1.0)
 
 
 def squared(y):
@@ -147,8 +161,8 @@ def test_the_error_of_averaged_filters_is_their_scatter():
     assert_mean(errors**2 - (logs - logs.mean()) ** 2, 0.0, max_se=0.001)
 
 
-def profile_of(values, logs, **options):
-    return ng.Profile("$rate", values, logs, np.zeros(len(values)), pd.DataFrame(), **options)
+def profile_of(values, logs):
+    return ng.Profile("$rate", values, logs, np.zeros(len(values)), pd.DataFrame())
 
 
 def test_a_skewed_profile_is_followed_on_a_wide_grid():
@@ -160,9 +174,16 @@ def test_a_skewed_profile_is_followed_on_a_wide_grid():
         for ends in ((0.1, 3.5), (3.5, 20))
     ]
     values = np.linspace(0.5, 30, 25)
-    profile = profile_of(values, log_likelihood(values), is_logarithmic=True)
+    profile = profile_of(values, log_likelihood(values))
     np.testing.assert_allclose(profile.interval(), exact, atol=np.ptp(exact) / 20)
     assert profile.plot().get_xlabel() == r"\$rate"
+
+
+@pytest.mark.parametrize("values", [np.linspace(1e-6, 0.5, 10), np.geomspace(1e-4, 0.5, 10)])
+def test_a_profile_whose_top_is_on_the_boundary(values):
+    with pytest.warns(UserWarning, match="off the grid below"):
+        interval = profile_of(values, -((values / 0.1) ** 2) / 2).interval()
+    assert interval == (-np.inf, pytest.approx(0.196, abs=0.002))
 
 
 def test_noise_widens_the_interval_so_that_it_still_covers():

@@ -196,6 +196,20 @@ def test_coupled_units_are_refused():
     assert np.isnan(run(late)) and np.isfinite(run(0 * late))
 
 
+def test_a_coupling_that_only_the_data_bring_about_is_refused():
+    def lockdown(y):
+        def step(x, y_t):
+            with numpyro.plate("unit", 3):
+                x = numpyro.sample("x", dist.Normal(x - (x.sum() > 9), 0.2))
+                numpyro.sample("y", dist.Normal(x, 0.3), obs=y_t)
+            return x, None
+
+        scan(step, jnp.zeros(3), y)
+
+    with pytest.raises(ValueError, match="coupled"):
+        ng.ParticleFilter(lockdown, panel="unit").run(KEY, np.outer(np.arange(16) / 4, [1, 0.9, 1.1]))
+
+
 def test_what_is_no_panel_is_refused():
     data = simulated(5, 6)
     with pytest.raises(ValueError, match=r"one of \['unit'\]; got 'town'"):

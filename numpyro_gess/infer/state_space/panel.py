@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_gess._common import Array
+from numpyro_gess.infer.model import auxiliary_noise
 from numpyro_gess.infer.model.scan import panels
 from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.model.units import Panel
@@ -159,7 +160,9 @@ def of_all_units(panel: Panel, outcomes: Outcome) -> Outcome:
             whole_statics=Statics(panel.joined_sites(state.whole_statics.model), {}, state.whole_statics.key_data[0]),
         ),
     )
-    return outcomes._replace(result=result, faults=jax.tree.map(lambda leaf: leaf[failed], outcomes.faults))
+    empty = auxiliary_noise.empty_sites(jax.tree.map(jnp.isnan, result.observed))  # one unit may well have no data
+    alerts = {text: empty.get(text, rows) for text, rows in outcomes.alerts.items()}
+    return outcomes._replace(result=result, faults=jax.tree.map(lambda x: x[failed], outcomes.faults), alerts=alerts)
 
 
 def _combined(numbers: Mapping[str, Array]) -> dict[str, Array]:

@@ -155,8 +155,10 @@ class ParticleFilter(Sampler):
             raise ValueError(f"extend continues the result of ParticleFilter.run, but this is from {result.method}")
         if result.has_paths != self.keep_paths:
             raise ValueError(f"extend needs the result of a filter with keep_paths={self.keep_paths}")
-        if (result.by_unit is None) != (self.panel is None) or (self.panel and self.keep_paths):
-            raise ValueError("extend needs the same panel as the result's, and cannot continue the paths of one")
+        if (result.by_unit is None) != (self.panel is None):
+            raise ValueError("extend needs the result of a filter with the same panel")
+        if self.panel and self.keep_paths:
+            raise ValueError("extend cannot continue a panel with keep_paths=True; run again on all the data")
         require_predictions(result, self.keep_predictions)
         require_same_precision(result)
         with explaining_invalid_priors():

@@ -13,10 +13,11 @@ from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import fixed_key
 from numpyro_gess.infer.model.scan.parameters import Parameters
 from numpyro_gess.infer.model.scan.split_scan import StateSpace, take_apart
-from numpyro_gess.infer.model.site_record import Program, Record
+from numpyro_gess.infer.model.site_record import Program, Record, total
 from numpyro_gess.infer.model.traced import one_row
 from numpyro_gess.infer.model.units import UNITS, Panel, each_unit
 
+_TRIES = 32  # at each step of the path that follows the data
 CARRY, INHERITED = "the carry", "what the step reads of the latents before the scan"
 
 
@@ -64,8 +65,9 @@ def advice(model: StateSpace) -> tuple[str, ...]:
 def coupled(program: Program, *, has_parameters: bool) -> dict[str, Array]:
     """For each site, and for the carry, whether its value in one unit changes with the latents of another.
 
-    Two paths are drawn, and then mixed so that any two units are once on different paths. A unit that is independent of
-    the others gives the same bits in every mixture. Parameters are tried at a draw from their prior, and near 0.
+    One path follows the data and one the prior. They are mixed so that any two units are once on different paths. A
+    unit that is independent of the others gives the same bits in every mixture. Parameters are tried at a draw from
+    their prior, and near 0.
     """
     panel = program.panel
     assert panel is not None
@@ -91,8 +93,11 @@ def _changes(program: Program, shared: Mapping[str, Array], statics: Mapping[str
     scorer, times, only = model.with_latents_given(), jnp.arange(model.length), jnp.zeros(1, int)
 
     def drawn(carry: Any, t: Array) -> tuple[Any, Any]:
-        carry, _, record = model.step(jax.random.fold_in(key, t), t, carry, jnp.arange(2))
-        return carry, {name: record.values[name] for name in model.one_step.latents}
+        origin = (jnp.arange(_TRIES + 1) == _TRIES).astype(int)
+        carry, _, record = model.step(jax.random.fold_in(key, t), t, jax.tree.map(lambda x: x[origin], carry), origin)
+        fit = jnp.nan_to_num(total(record.log_likelihood) + jnp.zeros(_TRIES + 1), nan=-np.inf)
+        kept = jnp.array([fit[:_TRIES].argmax(), _TRIES])
+        return jax.tree.map(lambda x: x[kept], (carry, {name: record.values[name] for name in model.one_step.latents}))
 
     paths = jax.lax.scan(drawn, model.carry, times)[1]
 
@@ -129,5 +134,6 @@ def refuse_if_coupled(name: str, flags: Mapping[str, Any]) -> None:
     if sites := [repr(part) for part in parts if part not in (CARRY, INHERITED)] or parts:
         raise ValueError(
             f"the units of the plate {name!r} are coupled: in one unit, {' and '.join(sites)} changes with the "
-            "latents of another. Leave out panel; or put observations in the plate, and compute totals by result.map"
+            "latents of another. If they do act on each other, leave out panel. Else put observations in the plate, "
+            "compute totals by result.map, and carry a tuple in place of an array with several axes of that length"
         )

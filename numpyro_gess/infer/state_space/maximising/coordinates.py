@@ -99,9 +99,5 @@ class Coordinates:
         if tied := [name for name in self._held if sites[name].is_joint]:
             raise ValueError(f"the entries of {tied[0]!r} constrain each other, so one alone has no profile")
         held = {name: self._held.get(name, jnp.zeros(shape)) for name, shape in self._shapes.items()}
-        is_real = self.parameters.bounds == 0
-        longest = jnp.where(is_real, jnp.clip(self._prior_spread, 1, None), 1)
-        longest = jnp.where(np.isin(owners, list(self._starts)), 1, longest)
-        return Walk(
-            is_initial, jnp.asarray(is_real), self.parameters.position_of(held) > 0, jnp.asarray(given), longest
-        )
+        is_real, is_held = jnp.asarray(self.parameters.bounds == 0), self.parameters.position_of(held) > 0
+        return Walk(is_initial, is_real, is_held, jnp.asarray(given), self._prior_spread)

@@ -117,46 +117,55 @@ def best_of(searches: Search, num_particles: int) -> Estimate:
         log_likelihood_se=float(errors[best, 2]),
         searches=pd.DataFrame(table).rename_axis("run"),
         trace=trace,
-        problems=tuple(_problems(searches, replicates, best, num_particles)),
+        problems=(*_of_the_best(searches, replicates[best], best, num_particles), *_disagreements(searches, best)),
     )
 
 
-@np.errstate(invalid="ignore")
-def _problems(searches: Search, replicates: np.ndarray, best: int, num_particles: int) -> Iterator[str]:
-    earlier, earlier_error = averaged(replicates[best, 0])
-    last = np.concatenate([replicates[:, 1], replicates[:, 2]], 1)
-    (logs, errors), iterations = averaged(last), searches.perturbed_log_likelihood.shape[-1]
+def _of_the_best(searches: Search, replicates: np.ndarray, best: int, num_particles: int) -> Iterator[str]:
     if searches.idle:
         yield (
             f"No data depend on {', '.join(searches.idle)}, unless through a prior, which IF2 ignores. Such an "
             "estimate means nothing."
         )
-    if not (sd := float(last[best].std(0, ddof=1).max())) < _NOISIEST:
-        more = float(f"{num_particles * np.clip(np.nan_to_num(sd, nan=np.inf) ** 2, 4, 20):.1g}")
-        noise = (
-            f"A filter's log-likelihood has an sd of {sd:.1f}" if np.isfinite(sd) else "Some filters lose all particles"
+    if flat := [name for name, x in searches.is_flat.items() if x[best].any() and name not in searches.idle]:
+        yield (
+            f"The likelihood is nearly flat in {', '.join(flat)} where the search ended. The maximum may lie on a "
+            "boundary, be ill determined, or be on a far larger scale: make a profile, or give starts on that scale."
         )
+    with np.errstate(invalid="ignore"):
+        sd = float((last := np.concatenate(replicates[1:])).std(0, ddof=1).max())
+    if not sd < _NOISIEST:
+        noise = f"A filter's log-likelihood has an sd of {sd:.1f}" if sd < np.inf else "Some filters lose all particles"
+        more = float(f"{num_particles * np.fmin(sd**2, 20):.1g}")
         yield f"{noise} at the estimate, which may be off, as may its likelihood. Try num_particles={more:.0f}."
-    if (gain := logs[best] - earlier) > _MATTERS + _SIGMAS * np.nan_to_num(
-        np.hypot(errors[best], earlier_error), posinf=0
-    ):
+    if gain := clear_gain(averaged(last), averaged(replicates[0])):
         yield (
             f"The best search is still climbing: its last iterations gained {gain:.1f}. Try "
-            f"num_iterations={3 * iterations}, or go on with starts=fit.params."
+            f"num_iterations={3 * searches.perturbed_log_likelihood.shape[-1]}, or go on with starts=fit.params."
         )
-    shortfall = logs[best] - logs
-    is_lower = shortfall > _MATTERS + _SIGMAS * np.nan_to_num(np.hypot(errors[best], errors), posinf=0)
-    if is_lower.any():
+
+
+def _disagreements(searches: Search, best: int) -> Iterator[str]:
+    logs, errors = averaged(np.concatenate([searches.replicates[:, 1], searches.replicates[:, 2]], 1, dtype=float))
+    if (shortfall := clear_gain((logs[best], errors[best]), (logs, errors))).any():
         yield (
-            f"The searches disagree: {is_lower.sum()} of {len(logs)} ended lower than the best, by up to "
-            f"{shortfall.max():.1f}. There may be several maxima, or they need more particles or iterations."
+            f"The searches disagree: {np.count_nonzero(shortfall)} of {len(logs)} ended lower than the best, by up to "
+            f"{shortfall.max():.1f}. There may be several maxima; or try more particles or iterations, or other starts."
         )
-    if apart := [
-        name
-        for name, x in searches.position.items()
-        if (abs(x - x[best]) > _APART * np.hypot(searches.spread[name], searches.spread[name][best]) + 1e-5 * abs(x))[
-            ~is_lower
-        ].any()
-        and searches.spread[name].any()
-    ]:
-        yield f"The searches disagree on {', '.join(apart)}, at about the same likelihood: there are several maxima."
+
+    def is_apart(x: Any, spread: Any) -> bool:
+        is_far = abs(x - x[best]) > _APART * np.hypot(spread, spread[best]) + 1e-5 * abs(x)
+        return bool(spread.any() and is_far[shortfall == 0].any())
+
+    if apart := [name for name, x in searches.position.items() if is_apart(x, searches.spread[name])]:
+        yield (
+            f"The searches disagree on {', '.join(apart)}, though not on the likelihood. There may be a ridge or "
+            "several maxima, or the steps were too short to reach any."
+        )
+
+
+def clear_gain(higher: tuple[Any, Any], lower: tuple[Any, Any]) -> np.ndarray:
+    """The difference of two log-likelihoods with their errors, or 0 if it is slight or may be chance."""
+    with np.errstate(invalid="ignore"):
+        gain, error = higher[0] - lower[0], np.nan_to_num(np.hypot(higher[1], lower[1]), posinf=0)
+    return np.where(gain > _MATTERS + _SIGMAS * error, gain, 0)

@@ -12,7 +12,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
 from numpyro_gess._common import Array, warn
 from numpyro_gess.draws.counters import as_key
@@ -26,7 +25,7 @@ from numpyro_gess.infer.runtime.harness import Job, Sampler
 from numpyro_gess.infer.state_space.learning.given_parameters import probe
 from numpyro_gess.infer.state_space.maximising.coordinates import Coordinates
 from numpyro_gess.infer.state_space.maximising.estimate import Estimate, best_of, by_entry
-from numpyro_gess.infer.state_space.maximising.profile import FEWEST_POINTS, Profile
+from numpyro_gess.infer.state_space.maximising.profile import FEWEST_POINTS, Profile, profile_of
 from numpyro_gess.infer.state_space.maximising.search import Search, Searcher
 from numpyro_gess.infer.state_space.panel import IndependenceCheck, check_panel
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree
@@ -83,7 +82,7 @@ class IF2(Sampler):
     num_runs: int = 4
     starts: Mapping[str, Any] | None = None
     step_size: float | Mapping[str, float] | None = None
-    cooling: float = 0.05
+    cooling: float = 0.025
     panel: str | None = None
     criterion: CriterionLike = DEFAULT_CRITERION
     resampler: str | Resampler = "systematic"
@@ -133,7 +132,8 @@ class IF2(Sampler):
     ) -> Profile:
         """Maximise over all parameters but one, at each of its values, for a :class:`Profile`.
 
-        Each value costs as much as :meth:`run`, on one compiled program. It is a warning if one beats ``fit``.
+        Each value costs as much as :meth:`run`, on one compiled program. It is a warning if one beats ``fit``, or if
+        a search near the top has not settled.
 
         fit
             From :meth:`run`. The searches start at its ``params``.
@@ -156,22 +156,14 @@ class IF2(Sampler):
         if (values := np.unique(np.asarray(values, float))).size < FEWEST_POINTS or not np.isfinite(values).all():
             raise ValueError(f"a profile needs at least {FEWEST_POINTS} different, finite values; got {values}")
         self._check(key, model_args, model_kwargs)
-        is_positive, points = False, []
+        points = []
         for number, value in enumerate(values):
             starts = fit.params | {site: np.where(mask, value, fit.params[site])}
             suffix = "." + hashlib.sha256(f"{name}={value!r}".encode()).hexdigest()[:8]
             own_key = jax.random.fold_in(as_key(key), number)
             searches = self._searches(own_key, model_args, model_kwargs, starts, {site: mask}, suffix)
-            is_positive = site in searches.one_sided and values[0] > 0
             points.append(best_of(searches, self.num_particles))
-        logs, errors = np.array([(point.log_likelihood, point.log_likelihood_se) for point in points]).T
-        if (
-            excess := np.nanmax(logs - 3 * np.hypot(errors, fit.log_likelihood_se), initial=-np.inf)
-            - fit.log_likelihood
-        ) > 1:
-            warn(f"the profile rises over {excess:.1f} above the fit, which so missed the maximum; start again there")
-        params = pd.DataFrame([by_entry(point.params) for point in points])
-        return Profile(name, values, logs, errors, params, is_positive)
+        return profile_of(fit, name, values, points)
 
     def _check(self, key: Array, args: tuple, kwargs: dict) -> None:
         if is_staging() or has_tracers((key, args, kwargs, self.params, self.starts)):
@@ -190,8 +182,9 @@ class IF2(Sampler):
         checkpoint = self._checkpoint(key, args, kwargs, given, suffix)
         searches = self._launch(key, args, kwargs, (as_pytree(self.criterion), *given), checkpoint=checkpoint).result
         searches = jax.tree.map(lambda x: np.asarray(x)[None] if self.num_runs == 1 else np.asarray(x), searches)
-        if outside := {name: starts[name] for name, flags in searches.is_outside.items() if flags.any()}:
-            raise ValueError(f"IF2 cannot start at {outside}, which is NaN or outside the support of the prior")
+        if outside := {name: given[0][name].tolist() for name, flags in searches.is_outside.items() if flags.any()}:
+            cure = "keep the values of a profile strictly inside it" if held else "give other starts"
+            raise ValueError(f"{outside} is NaN, or outside the support of the prior; {cure}")
         return searches
 
     def _sample(self, job: Job, **options: Any) -> Any:

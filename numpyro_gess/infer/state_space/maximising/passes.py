@@ -15,7 +15,7 @@ from numpyro_gess.infer.model.site_record import Program, total
 from numpyro_gess.infer.model.units import unit_key
 from numpyro_gess.infer.state_space.dynamics import terms_of
 from numpyro_gess.infer.state_space.maximising.coordinates import Coordinates
-from numpyro_gess.infer.state_space.maximising.swarm import Swarm, selected
+from numpyro_gess.infer.state_space.maximising.swarm import Swarm, Walk, selected
 from numpyro_gess.smc import kernel
 
 _MOST_BLOCKS = 32  # a perturbation reads the model before its scan again, which may cost more than a step
@@ -56,7 +56,7 @@ class Blocks:
     def blank_cargo(self, key: Array, shared: Array, positions: Array) -> Any:
         return self._model(key, shared, positions, None).carry, jnp.arange(len(positions))
 
-    def filtered(self, key: Array, number: Array, block: Array, shared: Array, series: Series) -> Series:
+    def filtered(self, key: Array, number: Array, block: Array, shared: Array, series: Series, walk: Walk) -> Series:
         """With the pass's ``key``. Filters that share it differ in their ``number``."""
         swarm, (carry, origin), is_first = series.swarm, series.swarm.cargo, block == 0
         start_key, steps_key, ending_key, key = jax.random.split(unit_key(key) if self._program.panel else key, 4)
@@ -81,12 +81,13 @@ class Blocks:
             return weighed(stop, run, total({name: terms[name] for name in self._coordinates.last_data}))
 
         state = kernel.start((carry, jnp.arange(n)), n)._replace(log_weights=swarm.log_weights)
-        run = jax.lax.fori_loop(start, stop, step, _Running(state, swarm.drift, series.failures, series.failed_step))
+        run = jax.lax.fori_loop(start, stop, step, _Running(state, jnp.zeros(()), series.failures, series.failed_step))
         if self._coordinates.last_data:
             run = jax.lax.cond(stop == self._length, ended, lambda same: same, run)
         (carry, lineage), log_weights = run.state.particles, run.state.log_weights
         positions, origin = kernel.take(swarm.positions, lineage), kernel.take(origin, lineage)
-        swarm = swarm._replace(positions=positions, cargo=(carry, origin), log_weights=log_weights, drift=run.drift)
+        swarm = swarm._replace(positions=positions, cargo=(carry, origin), log_weights=log_weights)
+        swarm = swarm.noted(walk, run.drift, self.count)
         return Series(swarm, series.log_likelihood + run.state.log_evidence, run.failures, run.failed_step)
 
     def _model(self, key: Array, shared: Array, positions: Array, origin: Array | None) -> StateSpace:

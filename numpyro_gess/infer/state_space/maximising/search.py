@@ -26,8 +26,9 @@ from numpyro_gess.infer.state_space.maximising.swarm import Swarm, Walk, selecte
 from numpyro_gess.smc import kernel
 
 SHARED_PARTICLES = 16
-_FIRST_SCALE = 8.0
+_FIRST_SCALE = 6.0
 _REPLICATES = 10
+_WIDENING = 2.0  # of a swarm, over an eighth of the passes. Cooling narrows one that the data hold
 _PENALTY = 50.0  # on the outer swarm's log-weight, for a step that no particle survives
 
 
@@ -38,7 +39,7 @@ class Search:
 
     ``replicates`` are log-likelihoods, ``(3, filters, units)``: at the average an eighth earlier, and then twice at
     ``params``. ``position`` and ``spread`` are unconstrained, and ``is_outside`` tells of starts by site.
-    ``one_sided`` names the parameters with one bound.
+    A coordinate ``is_flat`` if late in the search its walk was mostly as long as it may be, or its swarm kept widening.
     """
 
     params: dict[str, Any]
@@ -47,22 +48,23 @@ class Search:
     replicates: Any
     position: dict[str, Array]
     spread: dict[str, Array]
+    is_flat: dict[str, Array]
     failed_step: Array
     is_outside: dict[str, Array]
     idle: tuple[str, ...] = field(metadata={"static": True})
-    one_sided: tuple[str, ...] = field(metadata={"static": True})
     observed: dict[str, Array] = field(default_factory=dict)
 
 
 class Progress(NamedTuple):
-    """The ``outer`` swarm's cargo is a :class:`Series` for each unit. The rest has a row for each pass."""
+    """The ``outer`` swarm's cargo is a :class:`Series` for each unit. The arrays after it have a row for each pass."""
 
     number: Array
     block: Array
     outer: Swarm
     means: Array
+    spreads: Array
+    wanted_sds: Array
     log_likelihoods: Array
-    spread: Array
     failed_step: Array
 
 
@@ -82,7 +84,7 @@ class Searcher:
         self._groups = SHARED_PARTICLES if coordinates.shared.size else 1
         self._passes_in_a_set = -(-_REPLICATES // self._groups)
         self._passes, self._quarter = iterations + 3 * self._passes_in_a_set, -(-iterations // 4)
-        walk = coordinates.walk(step_size)
+        self._walk = walk = coordinates.walk(step_size)
         self._shared_walk = jax.tree.map(lambda x: x[coordinates.shared], walk)
         self._is_initial, *self._unit_walks = jax.tree.map(lambda x: x[coordinates.of_units], walk)
 
@@ -100,9 +102,9 @@ class Searcher:
         shared, own = positions[: self._groups, coordinates.shared], positions[: self._n, coordinates.of_units]
         own = jnp.broadcast_to(own.swapaxes(0, 1), (self._groups, len(coordinates.of_units), self._n, own.shape[-1]))
         outer = Swarm.start(shared, self._each(start, shared, own), self._shared_walk)
-        rows = jnp.zeros((self._iterations, positions.shape[1])), jnp.zeros((self._passes, *own.shape[:2]))
+        rows = *jnp.zeros((3, self._iterations, positions.shape[1])), jnp.zeros((self._passes, *own.shape[:2]))
         return While(
-            first=Progress(jnp.int32(0), jnp.int32(0), outer, *rows, positions[0], jnp.int32(-1)),
+            first=Progress(jnp.int32(0), jnp.int32(0), outer, *rows, jnp.int32(-1)),
             goes_on=lambda progress: may_start & (progress.number < self._passes),
             step=partial(self._block, key),
             finish=partial(self._outcome, is_outside),
@@ -130,36 +132,36 @@ class Searcher:
 
         def advanced(walk: Walk, number: Array, shared: Array, series: Series, key: Array) -> Series:
             series = series._replace(swarm=series.swarm.perturbed(key, walk, block == 0, count))
-            return self._blocks.filtered(pass_key, number, block, shared, series)
+            return self._blocks.filtered(pass_key, number, block, shared, series, walk)
 
         outer = outer.perturbed(outer_key, self._shared_walk, block == 0, count)
         old, new = outer.cargo, self._each(advanced, outer.positions, outer.cargo, keys)
         outer = outer._replace(cargo=new)
         if self._groups > 1:
             gain = (new.log_likelihood - old.log_likelihood - _PENALTY * (new.failures - old.failures)).sum(1)
-            outer = jax.lax.cond(
-                number < self._iterations, partial(self._selected, resample_key, gain), lambda x: x, outer
-            )
+            select = partial(self._selected, resample_key, gain)
+            outer = jax.lax.cond(number < self._iterations, select, lambda same: same, outer)
         progress = progress._replace(block=block + 1, outer=outer)
         return jax.lax.cond(block + 1 == count, self._next_pass, lambda same: same, progress)
 
     def _selected(self, key: Array, gain: Array, outer: Swarm) -> Swarm:
         state = kernel.start((outer.positions, outer.cargo), self._groups)._replace(log_weights=outer.log_weights)
         ((positions, cargo), log_weights, *_), drift, _ = selected(key, state, gain, **self._resampling)
-        return outer._replace(positions=positions, cargo=cargo, log_weights=log_weights, drift=outer.drift + drift)
+        outer = outer._replace(positions=positions, cargo=cargo, log_weights=log_weights)
+        return outer.noted(self._shared_walk, drift, self._blocks.count)
 
     def _next_pass(self, progress: Progress) -> Progress:
         (number, _, outer, means, *_), coordinates = progress, self._coordinates
         series, weights = outer.cargo, jax.nn.softmax(outer.log_weights)
-        is_searching = number < self._iterations
 
         def whole(of: Callable[[Swarm], Array]) -> Array:
             return coordinates.position(of(outer), jnp.tensordot(weights, of(series.swarm), 1))
 
+        cooling = self._cooling ** ((number + 1) / max(self._iterations - 1, 1))
         means = means.at[number].set(whole(lambda swarm: swarm.mean), mode="drop")
+        wanted = whole(lambda swarm: jnp.diagonal(swarm.wanted(_FIRST_SCALE * cooling), 0, -2, -1)) ** 0.5
         spread = whole(lambda swarm: jnp.diagonal(swarm.covariance, 0, -2, -1)) ** 0.5
         log_likelihoods = jnp.where(series.failures > 0, -np.inf, series.log_likelihood)
-        cooling = self._cooling ** ((number + 1) / max(self._iterations - 1, 1))
         estimate = self._average(means, number + 1 < self._iterations + self._passes_in_a_set)
 
         def following(swarm: Swarm, walk: Walk, position: Array) -> Swarm:
@@ -176,14 +178,21 @@ class Searcher:
             jnp.int32(0),
             outer._replace(cargo=self._each(of_unit, outer.positions, series, own)),
             means,
+            progress.spreads.at[number].set(spread, mode="drop"),
+            progress.wanted_sds.at[number].set(wanted, mode="drop"),
             progress.log_likelihoods.at[number].set(log_likelihoods),
-            jnp.where(is_searching, spread, progress.spread),
             series.failed_step.max(),
         )
 
     def _average(self, means: Array, is_earlier: Array | bool) -> Array:
         start = jnp.maximum(self._iterations - self._quarter - is_earlier * -(-self._quarter // 2), 0)
         return jax.lax.dynamic_slice_in_dim(means, start, self._quarter).mean(0)
+
+    def _is_flat(self, progress: Progress) -> Array:
+        walk, late = self._walk, slice(-self._quarter, None)
+        is_limited = jnp.mean(progress.wanted_sds[late] > walk.limit(progress.means[late]), 0) > 0.5
+        earlier, later = (x.mean(0) for x in jnp.array_split(jnp.log(progress.spreads[late]), 2))
+        return (is_limited | (later - earlier > np.log(_WIDENING))) & jnp.isnan(walk.given_sd) & ~walk.is_held
 
     def _outcome(self, is_outside: dict[str, Array], progress: Progress) -> Outcome:
         coordinates, estimate = self._coordinates, self._average(progress.means, False)
@@ -194,11 +203,11 @@ class Searcher:
             perturbed_log_likelihood=jax.nn.logsumexp(perturbed.sum(2), 1, b=1 / self._groups),
             replicates=plain.reshape(3, -1, plain.shape[-1]),
             position=coordinates.parameters.by_site(estimate),
-            spread=coordinates.parameters.by_site(progress.spread),
+            spread=coordinates.parameters.by_site(progress.spreads[-1]),
+            is_flat=coordinates.parameters.by_site(1.0 * self._is_flat(progress)),
             failed_step=progress.failed_step,
             is_outside=is_outside,
             idle=coordinates.idle,
-            one_sided=tuple(name for name, site in coordinates.parameters.sites.items() if site.bounds == 1),
         )
         return Outcome(search, {}, {})
 
