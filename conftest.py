@@ -1,6 +1,8 @@
 import gc
 import os
+import sys
 from importlib.metadata import version
+from pathlib import Path
 
 import matplotlib
 import pytest
@@ -16,6 +18,14 @@ gc.set_threshold(100_000, 20, 100)
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_runtest_logfinish():
+    """Each compiled program holds memory mappings, and at Linux's limit of 65,530 the process crashes."""
+    maps = Path("/proc/self/maps")
+    if "jax" in sys.modules and maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        sys.modules["jax"].clear_caches()
+        gc.collect()
 
 
 @pytest.hookimpl(tryfirst=True)

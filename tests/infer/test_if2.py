@@ -23,10 +23,11 @@ Y = np.array([2.6, 4.9, 3.1, 4.4, 3.5, 5.2, 4.1, 3.3])
 
 
 def assert_at_the_maximum(problem, fit):
-    reached = problem.log_likelihood(fit.params)
-    assert problem.maximum()[0] - reached < 0.5
+    reached, (top, best) = problem.log_likelihood(fit.params), problem.maximum()
+    assert top - reached < 0.5
     assert abs(fit.log_likelihood - reached) < stats.t(9).isf(1e-4) * fit.log_likelihood_se < 1.5
-    assert fit.problems == ()
+    is_on_the_boundary = best.get("state_sd", 1) < 0.01
+    assert ["flat in state_sd" in text for text in fit.problems] == [True] * int(is_on_the_boundary)
 
 
 @pytest.mark.slow

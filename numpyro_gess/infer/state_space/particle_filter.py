@@ -238,7 +238,6 @@ class ParticleFilter(Sampler):
     def _sample(self, job: Job, *, watch_sites: bool = False, smooths: bool = False, **options: Any) -> Any:
         (criterion, states), n = job.inputs, self.num_particles
         memory.require_memory(32 * n * self.num_runs, f"{n * self.num_runs:,} particles", "use fewer")
-
         job = replace(job, model=panels.as_panel(job.model, self.panel, has_parameters=False))
 
         def one_run(key: Array, index: Array) -> Scan:

@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,6 @@ from numpyro_gess._common import Array, warn
 from numpyro_gess.draws.counters import as_key, fixed_key
 from numpyro_gess.infer.model.scan import panels
 from numpyro_gess.infer.model.scan.parameters import Parameters
-from numpyro_gess.infer.model.scan.split_scan import take_apart
 from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.results import FilterResult, require_predictions, require_same_precision
 from numpyro_gess.infer.runtime import failures, memory
@@ -33,6 +32,7 @@ from numpyro_gess.infer.state_space.learning.panel_filters import for_each_unit
 from numpyro_gess.infer.state_space.learning.smc2_loop import ParameterLoop
 from numpyro_gess.infer.state_space.learning.smc2_result import SMC2State
 from numpyro_gess.infer.state_space.learning.smc2_state import LoopState
+from numpyro_gess.infer.state_space.learning.smc2_survey import Survey, sizes
 from numpyro_gess.infer.state_space.learning.twisted_filters import TwistedFilters
 from numpyro_gess.infer.state_space.panel import IndependenceCheck, check_panel, void_if
 from numpyro_gess.infer.state_space.twisting.dynamics import has_gaussian_latents, is_auto
@@ -44,18 +44,6 @@ _WITH_A_TWIST = 16
 _MOST_ON_A_HUNCH = 1024  # filters that still die or collapse with so many may well do so with any number
 _MOST_COLLAPSED = 0.01  # well below the verdict's limit, since the run itself may do worse than its pilot
 _ALL = 2**31 - 1
-
-
-class _Survey(NamedTuple):
-    """The scan's length, whether a filter has anything to draw, and whether padded steps would be harmless.
-
-    ``is_twisted`` says that ``guide="auto"`` has Gaussian latents to fit.
-    """
-
-    length: int
-    is_random: bool
-    may_pad: bool
-    is_twisted: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -243,9 +231,8 @@ class SMC2(Sampler):
             raise ValueError(f"{method} needs the result of SMC2 with the same num_particles and num_runs")
         if result.state.arguments is None or has_tracers((result, given)) or is_staging():
             raise ValueError(f"SMC2.{method} keeps the data with the result, which it cannot do under jit or vmap")
-        if (result.state.run.state.particles.filter.state.log_evidence.ndim > result.log_weights.ndim) != bool(
-            self.panel
-        ):
+        has_units = result.state.run.state.particles.filter.state.log_evidence.ndim > result.log_weights.ndim
+        if has_units != bool(self.panel):
             raise ValueError(f"{method} needs the result of SMC2 with the same panel")
         require_same_precision(result)
         return result.state.arguments
@@ -350,9 +337,8 @@ class SMC2(Sampler):
             return error
         return ValueError(f"{error}. A very vague prior may leave no usable draw; narrow it")
 
-    def _survey(self, args: tuple, kwargs: dict) -> _Survey:
-        steps, drawn, unpaddable, twisted = self._surveyor.bound((), args, kwargs).shapes
-        return _Survey(len(steps), bool(drawn.size), not unpaddable.size + twisted.size, bool(twisted.size))
+    def _survey(self, args: tuple, kwargs: dict) -> Survey:
+        return Survey.from_sizes(*self._surveyor.bound((), args, kwargs).shapes)
 
     def _program(self, args: tuple, kwargs: dict) -> Program:
         program = Program(self.model, args, kwargs, dict(self.params or {}))
@@ -364,21 +350,7 @@ class SMC2(Sampler):
 
     @cached_property
     def _surveyor(self) -> Compiled:
-        """It answers in the shapes of its outputs, so it is never compiled."""
-
-        def sizes(_: Any, args: tuple, kwargs: dict) -> tuple[Array, ...]:
-            parameters = Parameters(program := self._program(args, kwargs))
-            model = take_apart(
-                program._replace(panel=None), fixed_key(), 1, {}, {}, parameters.at(parameters.example)[0]
-            )
-            before = jax.tree.leaves((model.before.values, model.before.observed))
-            after = jax.tree.leaves((model.ending.shapes.values, model.ending.shapes.log_likelihood))
-            unpaddable = after + [x for x in before if model.length in x.shape[1:]]
-            drawn = len(model.one_step.latents) + len(model.one_step.static_latents)
-            is_twisted = is_auto(self.guide) and has_gaussian_latents(model)
-            return tuple(map(jnp.zeros, (model.length, drawn, len(unpaddable), int(is_twisted))))
-
-        return self._compile(sizes)
+        return self._compile(lambda _, args, kwargs: sizes(self._program(args, kwargs), self.guide))
 
     @cached_property
     def _probe(self) -> Compiled:
