@@ -38,6 +38,12 @@ class NoiseReader(Reader):
 
     is_smoothed = False
 
+    def given_value(self, name: str, fn: dist.Distribution, site: Latent) -> Array:
+        if self.scope.time is None:  # as when a filter resumes
+            is_gaussian = variates.count_of_normals(self._as_drawn(name, fn, site), site.shape) > 0
+            self.latents[name] = site._replace(is_gaussian=is_gaussian)
+        return super().given_value(name, fn, site)
+
     def drawn_value(self, name: str, fn: dist.Distribution, site: Latent) -> tuple[Array, Any]:
         if name not in self.as_noise:
             drawn = super().drawn_value(name, fn, site)

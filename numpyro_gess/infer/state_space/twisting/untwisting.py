@@ -59,14 +59,15 @@ def untwisted(
 def _bridged(own: Array, gaussian: Array, is_approximate: Array) -> Array:
     """Gaussian increments over each stretch between two steps that the particles cover, with the particles' sum.
 
-    The difference is shared among the steps that have data.
+    The difference is shared among the steps that have data. Surprising ones get most, as a Gaussian errs in its tails.
     """
     stretch, has_data = jnp.cumsum(jnp.append(False, ~is_approximate[:-1])), gaussian != 0
 
     def summed(x: Array) -> Array:
         return jnp.zeros_like(own).at[stretch].add(x)[stretch]
 
-    shares = jnp.where(summed(has_data * 1.0) > 0, has_data / summed(has_data * 1.0), ~is_approximate)
+    surprise = jnp.where(has_data, 1 + (gaussian.max(where=has_data, initial=gaussian.min()) - gaussian) ** 2, 0)
+    shares = jnp.where(summed(surprise) > 0, surprise / summed(surprise), ~is_approximate)
     increments = gaussian + shares * summed(own - gaussian)
     return jnp.where(jnp.isfinite(increments) & (summed(is_approximate * 1.0) > 0), increments, own)
 
