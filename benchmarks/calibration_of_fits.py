@@ -28,7 +28,8 @@ EVIDENCES = {
 }
 # Each gives the problem, and how it is folded.
 VALIDATIONS = {
-    "regression, by row": (partial(fitted.regression, 20, 15), "row"),
+    # At the default acceptance, NUTS diverges where the noise is small.
+    "regression, by row": (lambda: fitted.regression(20, 15)._replace(target_accept_prob=0.97), "row"),
     "hierarchy, by row": (partial(fitted.hierarchy, 20, 2, noise=0.5), "row"),
     "hierarchy, by group": (partial(fitted.hierarchy, 20, 3), "group"),
     "autoregression, by future": (fitted.autoregression, "future"),

@@ -21,12 +21,12 @@ class Fitted(NamedTuple):
     log_evidence: Callable
     rows: int
     groups: np.ndarray | None = None
+    target_accept_prob: float = 0.8
 
     def sampler(self, chains=4, draws=1000):
         sizes = {"num_warmup": 1000, "num_samples": draws, "num_chains": chains}
-        return MCMC(
-            NUTS(self.model, init_strategy=init_to_median), **sizes, chain_method="vectorized", progress_bar=False
-        )
+        kernel = NUTS(self.model, init_strategy=init_to_median, target_accept_prob=self.target_accept_prob)
+        return MCMC(kernel, **sizes, chain_method="vectorized", progress_bar=False)
 
     def loo(self, groups=None):
         groups, whole = np.arange(self.rows) if groups is None else groups, self.log_evidence(...)
