@@ -102,9 +102,9 @@ class Searcher:
         shared, own = positions[: self._groups, coordinates.shared], positions[: self._n, coordinates.of_units]
         own = jnp.broadcast_to(own.swapaxes(0, 1), (self._groups, len(coordinates.of_units), self._n, own.shape[-1]))
         outer = Swarm.start(shared, self._each(start, shared, own), self._shared_walk)
-        rows = *jnp.zeros((3, self._iterations, positions.shape[1])), jnp.zeros((self._passes, *own.shape[:2]))
+        rows, logs = jnp.zeros((self._iterations, positions.shape[1])), jnp.zeros((self._passes, *own.shape[:2]))
         return While(
-            first=Progress(jnp.int32(0), jnp.int32(0), outer, *rows, jnp.int32(-1)),
+            first=Progress(jnp.int32(0), jnp.int32(0), outer, rows, rows, rows, logs, jnp.int32(-1)),
             goes_on=lambda progress: may_start & (progress.number < self._passes),
             step=partial(self._block, key),
             finish=partial(self._outcome, is_outside),
