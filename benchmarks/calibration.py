@@ -1,9 +1,10 @@
-"""How often the verdict is right, whether the error bars cover, and which G-ESS warns best.
+"""How often the verdict is right, whether its error bars cover and its cures work, and which G-ESS warns best.
 
-The rules were set on the "tuning" problems, so the "held_out" ones are those to quote.
+The rules were set on the tuning problems. Those to quote are drawn from a ``--seed`` that nobody has seen.
 """
 
 import warnings
+from collections import Counter
 
 import jax
 import numpy as np
@@ -12,16 +13,15 @@ from numpyro import diagnostics
 from scipy import special, stats
 
 import numpyro_gess as ng
-from benchmarks.problems import PROBLEMS
+from benchmarks.problems import held_out, tuning
 from benchmarks.problems.base import Chains
 
 RUNS = 20
 WARNINGS = (*ng.measures.DEFAULT_MEASURES, "HR(0.25)", "HR(1.5)", "HR(3)", "HR(4)", "HR(8)")
 
 
-def results_of(problem, label, runs=RUNS):
+def results_of(run_once, runs):
     """A run that raises gives no answer, so it is neither right nor wrong."""
-    run_once = problem.settings[label]()
     for key in jax.random.split(jax.random.key(2017), runs):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
@@ -36,6 +36,9 @@ def judged_result(result, names):
     diagnosis, logs = ng.diagnose(result, measures=WARNINGS), np.ravel(result.log_evidence).astype(float)
     return ng.summary(result, names, round_to="none", ci_kind="eti"), {
         "reliable": diagnosis.verdict == "reliable",
+        "faults": frozenset(x.code for x in diagnosis.findings if x.severity != "remark"),
+        "remarks": frozenset(x.code for x in diagnosis.findings if x.severity == "remark"),
+        "cure": next(iter(diagnosis.advice), None),
         "log_evidence": logs,
         "log_evidence_se": np.ravel(result.log_evidence_se),
         "k-hat": -np.nan_to_num(diagnosis.pareto_k, nan=-1),
@@ -62,7 +65,6 @@ def scored(problem, label, result):
     evidence_error = special.logsumexp(logs) - np.log(len(logs)) - truth.log_evidence
     is_right = np.all(miss <= 0.3 * sd) and np.all(abs(table["sd"] - sd) <= sd / 3) and abs(evidence_error) <= 1
     return {
-        "part": problem.part,
         "sampler": problem.sampler,
         "setting": f"{problem.name}: {label}",
         "unreachable": label in problem.unreachable,
@@ -70,6 +72,23 @@ def scored(problem, label, result):
         "covered": np.mean(miss <= 2 * table["mcse_mean"].to_numpy()),
         **row,
     }
+
+
+def runs_of(problem, runs=RUNS):
+    """The scores of a problem's runs. In a setting that mostly fails, they say whether the first cure mends it."""
+    rows = []
+    for label, build in problem.settings.items():
+        own = [scored(problem, label, result) for result in results_of(build(), runs)]
+        cures = Counter(row.get("cure") for row in own if row["wrong"] and not row["reliable"])
+        if 2 * cures.total() > len(own) and problem.sampler != "pmmh":
+            [(cure, _)] = cures.most_common(1)
+            with jax.enable_x64(is_x64 := cure == "numpyro.enable_x64()"):
+                results = results_of(build() if is_x64 else build(cure), 1) if cure else []
+                again = [scored(problem, label, result) for result in results]
+            own[0] |= {"followed": cure or "none", "mended": any(not row["wrong"] for row in again)}
+        rows += own
+    jax.clear_caches()  # programs hold memory mappings, of which a process may have only so many
+    return rows
 
 
 def error_ratio(runs):
@@ -97,6 +116,8 @@ def figures(runs):
         "right and called so": f"{right.reliable.mean():.1%}",
         "the same, in settings wrong at most 10% of the time": f"{sound.reliable.mean():.1%}",
         "the same, by hindsight": f"{by_hindsight(runs):.1%}",
+        "remarked": f"{right.remarks.dropna().map(bool).mean():.1%}",
+        "mended": f"{runs.mended.sum()} of {runs.mended.count()}",
         "covered": f"{reliable.covered.mean():.1%}",
         "se / spread": f"{np.exp(np.log(ratios).mean()):.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
     }
@@ -124,17 +145,29 @@ def ranking(runs):
     return pd.DataFrame(rows, ["area", "95%", "less that of kish"]).T.sort_values("area", ascending=False)
 
 
+def ablation(runs):
+    """What would change without each rule: the runs that it alone doubts, and the right ones that it remarks on."""
+    runs = runs.dropna(subset="faults")
+    alone = runs[runs.faults.map(len) == 1].explode("faults")
+    counts = {
+        "fires": runs.faults.explode().value_counts(),
+        "alone, on wrong runs": alone[alone.wrong].faults.value_counts(),
+        "alone, on right runs": alone[~alone.wrong].faults.value_counts(),
+        "remarks on right runs": runs[~runs.wrong].remarks.explode().value_counts(),
+    }
+    return pd.DataFrame(counts).fillna(0).astype(int)
+
+
 def report(table):
-    for part, runs in table.groupby("part"):
-        seen, unseen = runs[~runs.unreachable], runs[runs.unreachable & runs.wrong]
-        rows = {**{sampler: figures(group) for sampler, group in seen.groupby("sampler")}, "all": figures(seen)}
-        print(f"\n{part}\n{pd.DataFrame(rows).T.to_string()}")
-        print(f"of {len(unseen)} runs that were wrong for mass out of reach, {(~unseen.reliable).sum()} were caught")
-    seen = table[~table.unreachable]
+    seen, unseen = table[~table.unreachable], table[table.unreachable & table.wrong]
+    rows = {**{sampler: figures(group) for sampler, group in seen.groupby("sampler")}, "all": figures(seen)}
+    print(pd.DataFrame(rows).T.to_string(), ablation(seen).to_string(), sep="\n\n")
+    print(f"of {len(unseen)} runs that were wrong for mass out of reach, {(~unseen.reliable).sum()} were caught")
+    print(seen.loc[seen.mended.eq(False), ["setting", "followed"]].to_string(index=False))
     for samplers in (["importance", "reweight"], ["filter", "tempering", "smc2"]):
         print(f"\nfinal weights of {' and '.join(samplers)}\n{ranking(seen[seen.sampler.isin(samplers)]).to_string()}")
 
 
 def run(options):
-    cases = [(problem, label) for problem in PROBLEMS for label in problem.settings]
-    report(pd.DataFrame([scored(*case, result) for case in cases for result in results_of(*case)]))
+    problems = tuning.PROBLEMS if options.seed is None else held_out.problems(options.seed)
+    report(pd.DataFrame([row for problem in problems for row in runs_of(problem)]))

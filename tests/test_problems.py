@@ -1,16 +1,16 @@
 """The exact solvers of the calibration suite against each other and brute force, and the suite's shape."""
 
 import itertools
-from collections import Counter
 
 import numpy as np
 import pytest
 from scipy import special, stats
 
-from benchmarks.problems import PROBLEMS, exact
+from benchmarks.problems import exact, held_out, tuning
 
 Y = np.array([0.4, -1.1, np.nan, 2.0, 0.7, 1.3])
 SEEN = ~np.isnan(Y)
+PROBLEMS = (*tuning.PROBLEMS, *held_out.problems(0))
 
 
 def assert_same(got, expected):
@@ -78,12 +78,11 @@ def test_over_scale_agrees_with_quadrature():
     assert_same(got, exact.quadrature(log_density, 300, mu=(-8, 8), sigma=(0, 8)))
 
 
-def test_each_sampler_has_problems_for_tuning_and_held_out():
-    samplers = ("importance", "reweight", "tempering", "filter", "smoother", "smc2", "pmmh")
-    counts = Counter((problem.sampler, problem.part) for problem in PROBLEMS)
-    assert counts.pop(("twisted filter", "tuning")) >= 4
-    assert counts.keys() == set(itertools.product(samplers, ("tuning", "held_out"))) and min(counts.values()) >= 3
+def test_each_seed_has_problems_of_its_own():
     assert len({problem.name for problem in PROBLEMS}) == len(PROBLEMS)
+    firsts = [held_out.problems(seed)[0] for seed in (0, 0, 1)]
+    one, same, other = (problem.truth(next(iter(problem.settings))).log_evidence for problem in firsts)
+    assert one == same != other
 
 
 @pytest.mark.slow

@@ -54,6 +54,17 @@ def quadrature(log_density: Callable, points: int = 20_000, **ranges: tuple[floa
     return moments(special.logsumexp(log_mass), **sites)
 
 
+def zoomed(log_density: Callable, points: int, **ranges: tuple[float, float]) -> Truth:
+    """``quadrature`` over the part of wide ``ranges`` where the density is within 25 nats of its top."""
+    for _ in range(3):
+        edges = {name: np.linspace(*ends, points + 1) for name, ends in ranges.items()}
+        grids = np.meshgrid(*((edge[1:] + edge[:-1]) / 2 for edge in edges.values()), indexing="ij")
+        values = log_density(**dict(zip(ranges, grids, strict=True)))
+        for (name, edge), cells in zip(edges.items(), np.nonzero(values > values.max() - 25), strict=True):
+            ranges[name] = edge[max(cells.min() - 2, 0)], edge[min(cells.max() + 3, points)]
+    return quadrature(log_density, points, **ranges)
+
+
 def gamma_poisson(shape, rate, counts, exposure) -> Truth:
     """One count for each entry of the site "rate", which has a Gamma prior."""
     a, b = shape + counts, rate + exposure

@@ -1,6 +1,6 @@
 """Particle filters with known parameters."""
 
-from functools import partial
+from functools import cache, partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,7 @@ from numpyro.contrib.control_flow import scan
 from scipy import special, stats
 
 import numpyro_gess as ng
-from benchmarks.problems.base import Case, problems, setting
+from benchmarks.problems.base import Case, setting
 from benchmarks.problems.exact import forward_backward, grid_filter, kalman
 from benchmarks.problems.held_out.helpers import (
     ar_path,
@@ -26,80 +26,102 @@ from benchmarks.problems.held_out.helpers import (
 filtered = partial(setting, ng.ParticleFilter)
 
 
-def glitching_thermometer():
+def glitching_thermometer(vary):
     """A Gaussian model meets a reading that it cannot explain."""
-    rng = np.random.default_rng(9401)
-    clean = rng.normal(ar_path(rng, 85, 0.87, 0.42), 0.55)
-    model = partial(latent_ar, persistence=0.87, scale=0.42, observe=lambda x: dist.Normal(x, 0.55))
+    length, persistence, scale, noise = vary.size(85), vary.persistence(0.87), vary.scale(0.42), vary.scale(0.55)
+    clean = vary.rng.normal(ar_path(vary.rng, length, persistence, scale), noise)
+    model = partial(latent_ar, persistence=persistence, scale=scale, observe=lambda x: dist.Normal(x, noise))
 
     def glitch(time, size):
-        return clean + size * (np.arange(85) == time)
+        return clean + size * (np.arange(length) == time)
 
     table = {
         "clean": (clean, {}),
-        "a small outlier at the end": (glitch(84, 3.1), {}),
-        "an outlier": (glitch(37, -6.4), {}),
+        "a small outlier at the end": (glitch(length - 1, vary.scale(3.1)), {}),
+        "an outlier": (glitch(length // 2, -vary.scale(6.4)), {}),
     }
     return variants(
-        partial(filtered, model, num_particles=3000), lambda y: last_step(gaussian_path(y, 0.87, 0.42, 0.55)), table
+        partial(filtered, model, num_particles=3000),
+        lambda y: last_step(gaussian_path(y, persistence, scale, noise)),
+        table,
     )
 
 
-def wet_days():
-    """Six years of daily rain or none: each step says little, but the errors add up."""
-    rng = np.random.default_rng(9402)
-    wet = rng.binomial(1, special.expit(ar_path(rng, 2190, 0.91, 0.73) - 0.6))
-    model = partial(latent_ar, persistence=0.91, scale=0.73, observe=lambda x: dist.Bernoulli(logits=x - 0.6))
+def wet_days(vary):
+    """Years of daily rain or none: each step says little, but the errors add up."""
+    state = vary.persistence(0.91), vary.scale(0.73)
+    wet = vary.rng.binomial(1, special.expit(ar_path(vary.rng, vary.size(2190), *state) - 0.6))
+
+    def model(wet):
+        latent_ar(wet, *state, lambda x: dist.Bernoulli(logits=x - 0.6))
 
     def truth(_):
-        return last_step(path(*grid_filter(wet, 0.91, 0.73, lambda y, x: special.log_expit((2 * y - 1) * (x - 0.6)))))
+        return last_step(path(*grid_filter(wet, *state, lambda y, x: special.log_expit((2 * y - 1) * (x - 0.6)))))
 
     return Case({f"{size} particles": filtered(model, wet, num_particles=size) for size in (6000, 500, 60)}, truth)
 
 
-def pharmacy_sales():
-    """Weekly counts of several shops in one plate."""
-    rng = np.random.default_rng(9403)
-    sales = rng.poisson(5.3 * np.exp(ar_path(rng, (32, 14), 0.78, 0.31)))
-    model = partial(latent_ar, persistence=0.78, scale=0.31, observe=lambda x: dist.Poisson(5.3 * jnp.exp(x)))
+def shop_sales(vary, table):
+    """Weekly counts of shops in one plate. ``table`` maps labels to their number and the filter's options."""
+    state, typical = (vary.persistence(0.78), vary.scale(0.31)), vary.scale(5.3)
+    shape = vary.size(32), max(shops for shops, _ in table.values())
+    sales = vary.rng.poisson(typical * np.exp(ar_path(vary.rng, shape, *state)))
+
+    def model(sales):
+        latent_ar(sales, *state, lambda x: dist.Poisson(typical * jnp.exp(x)))
 
     def shop(y):
-        return path(*grid_filter(y, 0.78, 0.31, lambda y, x: stats.poisson.logpmf(y, 5.3 * np.exp(x))))
+        return path(*grid_filter(y, *state, lambda y, x: stats.poisson.logpmf(y, typical * np.exp(x))))
 
     return variants(
-        lambda shops: filtered(model, sales[:, :shops], num_particles=4000),
+        lambda shops, **options: filtered(model, sales[:, :shops], **options),
         lambda shops: last_step(side_by_side([shop(y) for y in sales.T[:shops]])),
-        {f"{shops} shops": (shops, {}) for shops in (2, 6, 14)},
+        table,
     )
 
 
-def packet_counts():
-    """The load drifts by as much as the Poisson noise at any volume, so only rounding tells the settings apart."""
+def pharmacy_sales(vary):
+    sizes = {"2 shops": 2, "some shops": vary.size(6), "many shops": vary.size(14)}
+    return shop_sales(vary, {label: (shops, {"num_particles": 4000}) for label, shops in sizes.items()})
 
+
+def pharmacy_chain(vary):
+    shops = vary.size(25)
+    sizes = 4000, 1000, 60
+    return shop_sales(vary, {f"{n} particles": (shops, {"num_particles": n, "panel": "series"}) for n in sizes})
+
+
+def packet_counts(vary):
+    """The load drifts by as much as the Poisson noise at any volume, so only rounding tells the settings apart."""
+    length, persistence = vary.size(65), vary.persistence(0.84)
+
+    @cache
     def series(volume):
-        rng, scale = np.random.default_rng(9404), 0.8 / np.sqrt(volume)
-        return rng.poisson(volume * np.exp(ar_path(rng, 65, 0.84, scale))), scale
+        scale = 0.8 / np.sqrt(volume)
+        return vary.rng.poisson(volume * np.exp(ar_path(vary.rng, length, persistence, scale))), scale
 
     def model(y, scale, volume):
-        latent_ar(y, 0.84, scale, lambda x: dist.Poisson(volume * jnp.exp(x)))
+        latent_ar(y, persistence, scale, lambda x: dist.Poisson(volume * jnp.exp(x)))
 
     def solve(volume):
         y, scale = series(volume)
-        return last_step(path(*grid_filter(y, 0.84, scale, lambda y, x: stats.poisson.logpmf(y, volume * np.exp(x)))))
+        solution = grid_filter(y, persistence, scale, lambda y, x: stats.poisson.logpmf(y, volume * np.exp(x)))
+        return last_step(path(*solution))
 
+    volumes = {"hundreds": 430, "1e5 in float32": 160_000, "1e7 in float32": 8_700_000}
     return variants(
         lambda volume: filtered(model, *series(volume), volume, num_particles=3000),
         solve,
-        {"hundreds": (430.0, {}), "1e5 in float32": (160_000.0, {}), "1e7 in float32": (8_700_000.0, {})},
+        {label: (vary.scale(volume), {}) for label, volume in volumes.items()},
     )
 
 
-def tourist_quarters():
+def tourist_quarters(vary):
     """A local linear trend with a quarterly cycle, whose first state is more or less vague."""
     transition = np.array([[1, 1, 0, 0], [0, 1, 0, 0], [0, 0, 0, 0.97], [0, 0, -0.97, 0]])
-    scales, loading = np.array([0.35, 0.08, 0.2, 0.2]), np.array([1.0, 0, 1, 0])
-    rng, state, nights = np.random.default_rng(9405), np.array([1.2, 0.25, -1.4, 0.6]), np.empty(46)
-    for quarter in range(46):
+    scales, loading = vary.scale(1) * np.array([0.35, 0.08, 0.2, 0.2]), np.array([1.0, 0, 1, 0])
+    rng, state, nights = vary.rng, np.array([1.2, 0.25, -1.4, 0.6]), np.empty(vary.size(46))
+    for quarter in range(len(nights)):
         nights[quarter] = rng.normal(loading @ state, 0.9)
         state = rng.normal(transition @ state, scales)
 
@@ -122,11 +144,12 @@ def tourist_quarters():
     return variants(partial(filtered, model, nights), solve, table)
 
 
-def spindle_wear():
+def spindle_wear(vary):
     """Three grades of wear, seen through defect counts. Changes are rare, so few particles seldom propose one."""
     transition = np.array([[0.994, 0.005, 0.001], [0.003, 0.985, 0.012], [0.02, 0.004, 0.976]])
-    defect_rates = np.array([0.7, 2.6, 5.2])
-    defects = np.random.default_rng(9406).poisson(np.repeat(defect_rates[[0, 2, 0, 1, 2]], [41, 13, 37, 26, 3]))
+    defect_rates = vary.scale(1) * np.array([0.7, 2.6, 5.2])
+    spells = [vary.size(typical) for typical in (41, 13, 37, 26, 3)]
+    defects = vary.rng.poisson(np.repeat(defect_rates[[0, 2, 0, 1, 2]], spells))
 
     def model(defects):
         moves, rates = jnp.asarray(transition), jnp.asarray(defect_rates)
@@ -139,31 +162,66 @@ def spindle_wear():
     return Case({f"{size} particles": filtered(model, defects, num_particles=size) for size in (20_000, 150)}, truth)
 
 
-def tide_residuals():
+def tide_residuals(vary):
     """Whole paths, under the optimal guide and under guides that misjudge the gauge."""
-    rng = np.random.default_rng(9407)
-    heights = rng.normal(ar_path(rng, 36, 0.72, 1.15), 0.45)
-    model = partial(latent_ar, persistence=0.72, scale=1.15, observe=lambda x: dist.Normal(x, 0.45))
+    persistence, scale, error = vary.persistence(0.72), vary.scale(1.15), vary.scale(0.45)
+    heights = vary.rng.normal(ar_path(vary.rng, vary.size(36), persistence, scale), error)
+    model = partial(latent_ar, persistence=persistence, scale=scale, observe=lambda x: dist.Normal(x, error))
 
     def guided(noise, offset, size):
-        gain = 1.15**2 / (1.15**2 + noise**2)
+        gain = scale**2 / (scale**2 + noise**2)
 
         def step(x, y_t):
-            mean = 0.72 * x + gain * (y_t + offset - 0.72 * x)
+            mean = persistence * x + gain * (y_t + offset - persistence * x)
             return numpyro.sample("x", dist.Normal(mean, noise * gain**0.5)), None
 
         return filtered(model, heights, guide=lambda y: scan(step, 0.0, y), num_particles=size, keep_paths=True)
 
     settings = {
-        "optimal guide": guided(0.45, 0.0, 8000),
-        "overconfident guide": guided(0.17, 0.0, 3000),
-        "biased guide": guided(0.45, 0.55, 1000),
+        "optimal guide": guided(error, 0.0, 8000),
+        "overconfident guide": guided(0.38 * error, 0.0, 3000),
+        "biased guide": guided(error, 1.2 * error, 1000),
     }
-    return Case(settings, lambda _: gaussian_path(heights, 0.72, 1.15, 0.45))
+    return Case(settings, lambda _: gaussian_path(heights, persistence, scale, error))
 
 
-PROBLEMS = problems(
-    "filter",
+def self_guided(vary, simulate, observe, log_likelihood):
+    """An autoregression under guide="auto", with many particles and with few."""
+    state = vary.persistence(0.88), vary.scale(0.45)
+    y = simulate(ar_path(vary.rng, vary.size(90), *state))
+
+    def model(y):
+        latent_ar(y, *state, observe)
+
+    settings = {f"{n} particles": filtered(model, y, guide="auto", num_particles=n) for n in (3000, 500, 40)}
+    return Case(settings, lambda _: last_step(path(*grid_filter(y, *state, log_likelihood, 2000))))
+
+
+def turbine_vibration(vary):
+    """Magnitudes, whose log-likelihood is skewed in the state."""
+    typical = vary.scale(2.0)
+    return self_guided(
+        vary,
+        lambda x: vary.rng.exponential(typical * np.exp(x)),
+        lambda x: dist.Exponential(jnp.exp(-x) / typical),
+        lambda y, x: stats.expon.logpdf(y, scale=typical * np.exp(x)),
+    )
+
+
+def sonar_depths(vary):
+    """Sharp readings with Cauchy errors, each of which makes a second mode if it is far off."""
+    width = vary.scale(0.12)
+    return self_guided(
+        vary,
+        lambda x: x + width * vary.rng.standard_cauchy(len(x)),
+        lambda x: dist.Cauchy(x, width),
+        lambda y, x: stats.cauchy.logpdf(y, x, width),
+    )
+
+
+TWISTED_FAMILIES = turbine_vibration, sonar_depths
+PANEL_FAMILIES = (pharmacy_chain,)
+FAMILIES = (
     glitching_thermometer,
     wet_days,
     pharmacy_sales,

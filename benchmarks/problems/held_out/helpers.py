@@ -15,6 +15,22 @@ from benchmarks.problems.base import Case, Truth
 from benchmarks.problems.exact import mixture, moments
 
 
+class Variation:
+    """One problem's random numbers: its data from ``rng``, and its constants within a factor of typical ones."""
+
+    def __init__(self, seed: int, name: str):
+        self.rng = np.random.default_rng([seed, *name.encode()])
+
+    def scale(self, typical: float) -> float:
+        return typical * 1.5 ** self.rng.uniform(-1, 1)
+
+    def size(self, typical: int) -> int:
+        return round(self.scale(typical))
+
+    def persistence(self, typical: float) -> float:
+        return 1 - self.scale(1 - typical)
+
+
 def variants(build: Callable, solve: Callable[..., Truth], table: dict[str, tuple]) -> Case:
     """A case whose settings differ in their posterior too: ``table`` maps labels to (variant, options)."""
     settings = {label: build(variant, **options) for label, (variant, options) in table.items()}

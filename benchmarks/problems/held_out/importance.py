@@ -10,27 +10,28 @@ from numpyro.infer import SVI, Trace_ELBO, autoguide
 from scipy import special, stats
 
 import numpyro_gess as ng
-from benchmarks.problems.base import Case, problems, setting, vector
-from benchmarks.problems.exact import gamma_poisson, moments, quadrature
+from benchmarks.problems.base import Case, setting, vector
+from benchmarks.problems.exact import gamma_poisson, moments, quadrature, zoomed
 from benchmarks.problems.held_out.helpers import variants
 
 sampled = partial(setting, ng.ImportanceSampler)
 
 
 def fitted(guide_type, model, *model_args, **options):
-    def build():
+    def build(cure=""):
         guide = guide_type(model)
         svi = SVI(model, guide, numpyro.optim.Adam(lambda step: 0.05 / (1 + step / 400)), Trace_ELBO(16))
         params = svi.run(jax.random.key(5), 6000, *model_args, progress_bar=False).params
-        return sampled(model, *model_args, guide=guide, params=params, **options)()
+        return sampled(model, *model_args, guide=guide, params=params, **options)(cure)
 
     return build
 
 
-def insecticide_doses():
+def insecticide_doses(vary):
     """A bioassay whose doses are not centred, so that intercept and slope are strongly correlated."""
-    log_dose, exposed = np.array([1.1, 1.45, 1.7, 2.05, 2.3, 2.75]), np.array([23, 19, 26, 21, 24, 18])
-    killed = np.random.default_rng(9101).binomial(exposed, special.expit(2.7 * log_dose - 5.2))
+    log_dose = np.linspace(1.1, 2.75, vary.size(6))
+    exposed = vary.rng.poisson(vary.scale(22), len(log_dose))
+    killed = vary.rng.binomial(exposed, special.expit(vary.scale(2.7) * (log_dose - 1.9)))
 
     def model(killed):
         intercept = numpyro.sample("intercept", dist.Normal(0.0, 10.0))
@@ -47,13 +48,13 @@ def insecticide_doses():
         "mean-field guide": fitted(autoguide.AutoNormal, model, killed, num_samples=2000),
         "vague prior, 1000 draws": sampled(model, killed, num_samples=1000),
     }
-    return Case(settings, lambda _: quadrature(log_density, 400, intercept=(-15, 2), slope=(-1, 8)))
+    return Case(settings, lambda _: zoomed(log_density, 300, intercept=(-45, 15), slope=(-8, 25)))
 
 
-def bearing_lifetimes():
+def bearing_lifetimes(vary):
     """Weibull lifetimes from a test that was stopped before all had failed."""
-    stop = 9.5
-    lifetimes = 8.3 * np.random.default_rng(9102).weibull(1.9, 27)
+    typical = vary.scale(8.3)
+    stop, lifetimes = 1.15 * typical, typical * vary.rng.weibull(vary.scale(1.9), vary.size(27))
     failures = lifetimes[lifetimes < stop]
     survivors = len(lifetimes) - len(failures)
 
@@ -69,32 +70,32 @@ def bearing_lifetimes():
         return prior + failed - survivors * (stop / life) ** shape
 
     settings = {f"{size} draws": sampled(model, failures, num_samples=size) for size in (50_000, 1200, 80)}
-    return Case(settings, lambda _: quadrature(log_density, 400, shape=(0.2, 6), life=(3, 45)))
+    return Case(settings, lambda _: zoomed(log_density, 400, shape=(0, 12), life=(0, 150)))
 
 
-def advert_impressions():
+def advert_impressions(vary):
     """Conjugate rates under a slightly wide guide, so that only rounding can spoil the weights."""
-
-    def counts(seconds):
-        return np.random.default_rng(9103).poisson(seconds * np.array([3.7, 11.2, 0.9, 6.4]))
+    rates = vary.rng.gamma(1.6, 1 / 0.3, vary.size(4))
+    counts = {seconds: vary.rng.poisson(seconds * rates) for seconds in (60.0, 86_400.0, 2_592_000.0)}
 
     def model(counts, seconds):
-        rate = vector("rate", dist.Gamma(1.6, 0.3), 4)
+        rate = vector("rate", dist.Gamma(1.6, 0.3), len(rates))
         numpyro.sample("counts", dist.Poisson(rate * seconds), obs=counts)
 
     def guide(counts, seconds):
         numpyro.sample("rate", dist.Gamma(0.7 * (1.6 + counts), 0.7 * (0.3 + seconds)).to_event(1))
 
     return variants(
-        lambda seconds: sampled(model, counts(seconds), seconds, guide=guide, num_samples=8000),
-        lambda seconds: gamma_poisson(1.6, 0.3, counts(seconds), seconds),
+        lambda seconds: sampled(model, counts[seconds], seconds, guide=guide, num_samples=8000),
+        lambda seconds: gamma_poisson(1.6, 0.3, counts[seconds], seconds),
         {"a minute": (60.0, {}), "a day in float32": (86_400.0, {}), "a month in float32": (2_592_000.0, {})},
     )
 
 
-def disputed_constant():
+def disputed_constant(vary):
     """Two groups of laboratories disagree, and Cauchy errors give each group a mode."""
-    readings = np.array([-3.9, -3.45, -4.4, 5.15, 5.4, 4.85])
+    upper = vary.scale(5.1)
+    readings = vary.rng.normal(np.repeat([-vary.scale(3.9), upper], 3), [0.45] * 3 + [0.3] * 3)
 
     def model(readings):
         numpyro.sample("readings", dist.Cauchy(numpyro.sample("value", dist.Normal(1.0, 8.0)), 0.4), obs=readings)
@@ -103,7 +104,7 @@ def disputed_constant():
         return stats.norm.logpdf(value, 1, 8) + stats.cauchy.logpdf(readings, value[:, None], 0.4).sum(-1)
 
     def around_larger_mode(family):
-        return sampled(model, readings, guide=lambda _: numpyro.sample("value", family(5.1, 0.35)), num_samples=2500)
+        return sampled(model, readings, guide=lambda _: numpyro.sample("value", family(upper, 0.35)), num_samples=2500)
 
     settings = {
         "prior": sampled(model, readings, num_samples=40_000),
@@ -113,15 +114,16 @@ def disputed_constant():
     return Case(settings, lambda _: quadrature(log_density, value=(-30, 30)), ("normal guide on one mode",))
 
 
-def clinic_readmissions():
-    """Sixteen proportions, over which a guide's small faults multiply."""
-    rng = np.random.default_rng(9105)
-    patients = rng.integers(12, 95, 16)
-    readmitted = rng.binomial(patients, rng.beta(4, 19, 16))
+def clinic_readmissions(vary):
+    """Many proportions, over which a guide's small faults multiply."""
+    rng, size = vary.rng, vary.size(16)
+    patients = rng.integers(12, vary.size(95), size)
+    readmitted = rng.binomial(patients, rng.beta(4, 19, size))
     a, b = 4 + readmitted, 19 + patients - readmitted
 
     def model(readmitted):
-        numpyro.sample("readmitted", dist.Binomial(patients, vector("risk", dist.Beta(4.0, 19.0), 16)), obs=readmitted)
+        risk = vector("risk", dist.Beta(4.0, 19.0), len(patients))
+        numpyro.sample("readmitted", dist.Binomial(patients, risk), obs=readmitted)
 
     def guided(sharpness, size):
         def guide(_):
@@ -138,6 +140,4 @@ def clinic_readmissions():
     return Case(settings, truth)
 
 
-PROBLEMS = problems(
-    "importance", insecticide_doses, bearing_lifetimes, advert_impressions, disputed_constant, clinic_readmissions
-)
+FAMILIES = insecticide_doses, bearing_lifetimes, advert_impressions, disputed_constant, clinic_readmissions

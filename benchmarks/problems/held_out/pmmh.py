@@ -1,6 +1,6 @@
 """PMMH, judged on the parameters and whole paths."""
 
-from benchmarks.problems.base import Case, chains, problems
+from benchmarks.problems.base import Case, chains
 from benchmarks.problems.held_out import state_space
 from benchmarks.problems.held_out.helpers import variants
 
@@ -15,8 +15,8 @@ def lengths(warmup, draws, particles):
     return {"warmup": warmup, "draws": draws, "num_particles": particles}
 
 
-def inflation_chains():
-    clean, shocked = state_space.inflation_gap(), state_space.inflation_gap(outlier=7.5)
+def inflation_chains(vary):
+    clean, shocked = state_space.inflation_gap(vary), state_space.inflation_gap(vary, outlier=7.5)
     return chained(
         {
             "long chains": (clean, lengths(600, 3000, 120)),
@@ -26,23 +26,23 @@ def inflation_chains():
     )
 
 
-def reactor_chains():
-    series = state_space.reactor_temperature()
+def reactor_chains(vary):
+    series = state_space.reactor_temperature(vary)
     return chained({"long chains": (series, lengths(600, 3000, 80)), "6 particles": (series, lengths(500, 2000, 6))})
 
 
-def ponds_chains():
-    series = state_space.occupied_ponds()
+def ponds_chains(vary):
+    series = state_space.occupied_ponds(vary)
     return chained(
         {"long chains": (series, lengths(600, 3000, 50)), "hardly any warm-up": (series, lengths(20, 500, 25))}
     )
 
 
-def clock_chains():
-    informed, vague = state_space.clock_drift(0.4), state_space.clock_drift(2.5)
+def clock_chains(vary):
+    informed, vague = state_space.clock_drift(vary, 0.4), state_space.clock_drift(vary, 2.5)
     return chained(
         {"informed priors": (informed, lengths(600, 3000, 180)), "vague priors": (vague, lengths(500, 2500, 80))}
     )
 
 
-PROBLEMS = problems("pmmh", inflation_chains, reactor_chains, ponds_chains, clock_chains)
+FAMILIES = inflation_chains, reactor_chains, ponds_chains, clock_chains

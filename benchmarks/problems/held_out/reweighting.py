@@ -1,4 +1,4 @@
-"""Reweighting independent draws, Markov chains and resampled draws."""
+"""Reweighting independent draws, Markov chains and resampled draws; and the evidence from chains."""
 
 from functools import partial
 
@@ -10,22 +10,35 @@ from numpyro.infer import HMC, MCMC, NUTS, init_to_median
 from scipy import stats
 
 import numpyro_gess as ng
-from benchmarks.problems.base import Case, Truth, problems, vector
-from benchmarks.problems.exact import moments, quadrature, regression
+from benchmarks.problems.base import Case, as_typed, refitted, relative, reweighted, vector
+from benchmarks.problems.exact import moments, regression, zoomed
 from benchmarks.problems.held_out.helpers import variants
 
 
-def reweighted(draw, source, target):
-    return lambda: jax.jit(lambda key: ng.reweight(draw(key), source, target))
+def chains_of(kernel, warmup, draws, count):
+    def draw(key):
+        lengths = {"num_warmup": warmup, "num_samples": draws, "num_chains": count}
+        mcmc = MCMC(kernel(), **lengths, chain_method="vectorized", progress_bar=False)
+        mcmc.run(key)
+        return mcmc.get_samples(group_by_chain=True)
+
+    return draw
 
 
-def relative(target: Truth, source: Truth) -> Truth:
-    return target._replace(log_evidence=target.log_evidence - source.log_evidence)
+def kinds_of_chains(model):
+    untuned = {"adapt_step_size": False, "adapt_mass_matrix": False, "trajectory_length": None}
+    creeping = partial(HMC, model, step_size=0.025, num_steps=1, init_strategy=init_to_median, **untuned)
+    return {
+        "four chains of NUTS": chains_of(partial(NUTS, model), 400, 1000, 4),
+        "two short chains": chains_of(partial(NUTS, model), 100, 35, 2),
+        "one chain of tiny steps": chains_of(creeping, 600, 2000, 1),
+    }
 
 
-def blood_groups():
+def blood_groups(vary):
     """Independent draws, updated with a second batch of donors."""
-    prior, first = np.array([2.0, 2.0, 1.0, 0.7]), np.array([83, 71, 22, 9])
+    prior, here, donors = np.array([2.0, 2.0, 1.0, 0.7]), vary.rng.dirichlet([40, 35, 11, 5]), vary.size(185)
+    first = vary.rng.multinomial(donors, here)
 
     def model(*batches):
         shares = numpyro.sample("shares", dist.Dirichlet(prior))
@@ -44,26 +57,26 @@ def blood_groups():
         return moments(log_ratio, shares=(posterior.mean(), np.sqrt(posterior.var())))
 
     table = {
-        "a few more donors": (np.array([17, 19, 3, 2]), {"size": 4000}),
-        "ten times the donors, 300 draws": (np.array([790, 760, 196, 71]), {"size": 300}),
-        "donors from elsewhere": (np.array([58, 47, 66, 17]), {"size": 4000}),
+        "a few more donors": (vary.rng.multinomial(donors // 5, here), {"size": 4000}),
+        "ten times the donors, 300 draws": (vary.rng.multinomial(10 * donors, here), {"size": 300}),
+        "donors from elsewhere": (vary.rng.multinomial(donors, [0.31, 0.25, 0.35, 0.09]), {"size": 4000}),
     }
     return variants(build, solve, table)
 
 
-def deleted_cases():
+def deleted_cases(vary):
     """Independent draws of a regression, with rows left out. The first row is an outlier of high leverage."""
-    rng = np.random.default_rng(9202)
-    design = np.column_stack([np.ones(34), rng.normal(size=(34, 3))])
+    rng, rows, noise = vary.rng, vary.size(34), vary.scale(0.8)
+    design = np.column_stack([np.ones(rows), rng.normal(size=(rows, 3))])
     design[0, 1:] = 3.9, -2.6, 1.4
-    y = design @ [1.3, -0.7, 0.45, 2.1] + 0.8 * rng.normal(size=34)
-    y[0] += 4.4
+    y = design @ [1.3, -0.7, 0.45, 2.1] + noise * rng.normal(size=rows)
+    y[0] += vary.scale(5.5) * noise
 
     def model(skip):
-        numpyro.sample("y", dist.Normal(design[skip:] @ vector("beta", dist.Normal(0.0, 3.0), 4), 0.8), obs=y[skip:])
+        numpyro.sample("y", dist.Normal(design[skip:] @ vector("beta", dist.Normal(0.0, 3.0), 4), noise), obs=y[skip:])
 
     def posterior(skip):
-        return regression(design[skip:], y[skip:], 0.8, 9.0)
+        return regression(design[skip:], y[skip:], noise, 9.0)
 
     def build(skips):
         def draw(key):
@@ -75,13 +88,14 @@ def deleted_cases():
     return variants(
         build,
         lambda skips: relative(*(posterior(skip).truth("beta") for skip in reversed(skips))),
-        {"an ordinary row": ((1, 2), {}), "the outlier": ((0, 1), {}), "a third of the rows": ((1, 12), {})},
+        {"an ordinary row": ((1, 2), {}), "the outlier": ((0, 1), {}), "a third of the rows": ((1, rows // 3), {})},
     )
 
 
-def parasite_burdens():
-    """Chains for overdispersed counts, updated with six more hosts."""
-    counts = np.random.default_rng(9203).negative_binomial(1.4, 1.4 / (1.4 + 7.3), 47)
+def overdispersed(vary):
+    """A model of the first so many hosts' parasites, its posterior, and the number of all hosts."""
+    shape = vary.scale(1.4)
+    counts = vary.rng.negative_binomial(shape, shape / (shape + vary.scale(7.3)), vary.size(47))
 
     def model(hosts):
         burden = numpyro.sample("burden", dist.LogNormal(1.5, 1.0))
@@ -94,32 +108,38 @@ def parasite_burdens():
             share = evenness / (evenness + burden)
             return prior + stats.nbinom.logpmf(counts[:hosts, None, None], evenness, share).sum(0)
 
-        return quadrature(log_density, 200, burden=(2, 22), evenness=(0.1, 8))
+        return zoomed(log_density, 150, burden=(0, 60), evenness=(0, 25))
 
-    source = partial(model, 41)
-
-    def from_chains(kernel, warmup, draws, count):
-        def draw(key):
-            lengths = {"num_warmup": warmup, "num_samples": draws, "num_chains": count}
-            mcmc = MCMC(kernel(source), **lengths, chain_method="vectorized", progress_bar=False)
-            mcmc.run(key)
-            return mcmc.get_samples(group_by_chain=True)
-
-        return reweighted(draw, source, partial(model, 47))
-
-    untuned = {"adapt_step_size": False, "adapt_mass_matrix": False, "trajectory_length": None}
-    creeping = partial(HMC, step_size=0.025, num_steps=1, init_strategy=init_to_median, **untuned)
-    settings = {
-        "four chains of NUTS": from_chains(NUTS, 400, 1000, 4),
-        "two short chains": from_chains(NUTS, 100, 35, 2),
-        "one chain of tiny steps": from_chains(creeping, 600, 2000, 1),
-    }
-    return Case(settings, lambda _: relative(posterior(47), posterior(41)))
+    return model, posterior, len(counts)
 
 
-def radon_levels():
+def parasite_burdens(vary):
+    """Chains for overdispersed counts, updated with six more hosts."""
+    model, posterior, hosts = overdispersed(vary)
+    source, target = partial(model, hosts - 6), partial(model, hosts)
+    settings = {label: reweighted(draw, source, target) for label, draw in kinds_of_chains(source).items()}
+    return Case(settings, lambda _: relative(posterior(hosts), posterior(hosts - 6)))
+
+
+def bridged(draw, model):
+    def follow(cure, key):
+        return as_typed(cure, model=model).run(key) if "ng." in cure else ng.evidence(refitted(cure, model, key))
+
+    fitted = jax.jit(draw)
+    return lambda cure="": partial(follow, cure) if cure else lambda key: ng.evidence(fitted(key), model, key=key)
+
+
+def parasite_evidence(vary):
+    model, posterior, hosts = overdispersed(vary)
+    whole = partial(model, hosts)
+    return Case(
+        {label: bridged(draw, whole) for label, draw in kinds_of_chains(whole).items()}, lambda _: posterior(hosts)
+    )
+
+
+def radon_levels(vary):
     """Resampled draws, whose repeats make them look more numerous than they are, under a new prior."""
-    levels = np.random.default_rng(9204).lognormal(1.15, 0.72, 19)
+    levels = vary.rng.lognormal(1.15, vary.scale(0.72), vary.size(19))
     first_prior = (0.0, 2.0)
 
     def model(prior):
@@ -131,7 +151,7 @@ def radon_levels():
             fit = stats.norm.logpdf(np.log(levels)[:, None, None], centre, spread).sum(0) - np.log(levels).sum()
             return fit + stats.norm.logpdf(centre, *prior) + stats.halfnorm.logpdf(spread, scale=1.5)
 
-        return quadrature(log_density, 300, centre=(-1.5, 3.5), spread=(0.15, 4))
+        return zoomed(log_density, 250, centre=(-5, 7), spread=(0, 8))
 
     source = partial(model, first_prior)
 
@@ -151,4 +171,5 @@ def radon_levels():
     return variants(build, lambda prior: relative(posterior(prior), posterior(first_prior)), table)
 
 
-PROBLEMS = problems("reweight", blood_groups, deleted_cases, parasite_burdens, radon_levels)
+FAMILIES = blood_groups, deleted_cases, parasite_burdens, radon_levels
+EVIDENCE_FAMILIES = (parasite_evidence,)

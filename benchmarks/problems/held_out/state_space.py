@@ -13,6 +13,7 @@ from scipy import stats
 from benchmarks.problems.base import Truth
 from benchmarks.problems.exact import forward_backward, grid_filter
 from benchmarks.problems.held_out.helpers import (
+    Variation,
     ar_path,
     gaussian_path,
     latent_ar,
@@ -30,28 +31,29 @@ class Series(NamedTuple):
     solve: Callable[[], Truth]
 
 
-def inflation_gap(outlier: float = 0.0) -> Series:
+def inflation_gap(vary: Variation, outlier: float = 0.0) -> Series:
     """An autoregression of unknown persistence and scale, under known noise."""
-    rng = np.random.default_rng(9601)
-    y = rng.normal(ar_path(rng, 48, 0.74, 0.62), 0.6)
-    y[31] += outlier
+    noise = vary.scale(0.6)
+    y = vary.rng.normal(ar_path(vary.rng, vary.size(48), vary.persistence(0.74), vary.scale(0.62)), noise)
+    y[2 * len(y) // 3] += vary.scale(outlier)
 
     def model(y):
         persistence = numpyro.sample("persistence", dist.Beta(3.0, 2.0))
-        latent_ar(y, persistence, numpyro.sample("scale", dist.Gamma(3.0, 5.0)), lambda x: dist.Normal(x, 0.6))
+        latent_ar(y, persistence, numpyro.sample("scale", dist.Gamma(3.0, 5.0)), lambda x: dist.Normal(x, noise))
 
     def given(persistence, scale):
-        return gaussian_path(y, persistence, scale, 0.6)
+        return gaussian_path(y, persistence, scale, noise)
 
-    grid = {"persistence": (stats.beta(3, 2), 0, 1), "scale": (stats.gamma(3, scale=0.2), 0.05, 3)}
+    grid = {"persistence": (stats.beta(3, 2), 0, 1), "scale": (stats.gamma(3, scale=0.2), 0.01, 4)}
     return Series(model, y, lambda: over_grid(given, 50, **grid))
 
 
-def reactor_temperature() -> Series:
+def reactor_temperature(vary: Variation) -> Series:
     """An Ornstein-Uhlenbeck process in three Euler sub-steps between readings."""
-    rng, interval = np.random.default_rng(9602), 1 / 3
-    y = rng.normal(ar_path(rng, 96, 1 - 0.35 * interval, 0.9 * interval**0.5)[2::3], 0.65)
-    on_sub_steps = np.column_stack([np.full((32, 2), np.nan), y]).ravel()
+    length, noise, interval = vary.size(32), vary.scale(0.65), 1 / 3
+    states = ar_path(vary.rng, 3 * length, 1 - vary.scale(0.35) * interval, vary.scale(0.9) * interval**0.5)
+    y = vary.rng.normal(states[2::3], noise)
+    on_sub_steps = np.column_stack([np.full((length, 2), np.nan), y]).ravel()
 
     def model(y):
         cooling = numpyro.sample("cooling", dist.Uniform(0.0, 1.5))
@@ -62,29 +64,30 @@ def reactor_temperature() -> Series:
 
         def step(x, y_t):
             x, _ = scan(sub_step, x, None, length=3)
-            numpyro.sample("y", dist.Normal(x, 0.65), obs=y_t)
+            numpyro.sample("y", dist.Normal(x, noise), obs=y_t)
             return x, None
 
         scan(step, 0.0, y)
 
     def given(cooling, volatility):
-        flat = gaussian_path(on_sub_steps, 1 - cooling * interval, volatility * interval**0.5, 0.65)
-        return on_states(lambda x: x.reshape(32, 3), flat)
+        flat = gaussian_path(on_sub_steps, 1 - cooling * interval, volatility * interval**0.5, noise)
+        return on_states(lambda x: x.reshape(length, 3), flat)
 
-    grid = {"cooling": (stats.uniform(0, 1.5), 0, 1.5), "volatility": (stats.lognorm(0.6, scale=np.exp(-0.2)), 0.06, 4)}
+    grid = {"cooling": (stats.uniform(0, 1.5), 0, 1.5), "volatility": (stats.lognorm(0.6, scale=np.exp(-0.2)), 0.04, 6)}
     return Series(model, y, lambda: over_grid(given, 45, **grid))
 
 
-def occupied_ponds() -> Series:
+def occupied_ponds(vary: Variation) -> Series:
     """How many of 18 ponds hold newts, with unknown colonisation and detection."""
-    ponds, rng, occupied = np.arange(19), np.random.default_rng(9603), [7]
+    ponds, rng, occupied = np.arange(19), vary.rng, [7]
+    true_colonisation = vary.scale(0.21)
 
     def chance(x, colonisation):
         return 0.82 * x / 18 + colonisation * (1 - x / 18)
 
-    for _ in range(34):
-        occupied.append(rng.binomial(18, chance(occupied[-1], 0.21)))
-    y = rng.poisson(1.3 * np.array(occupied[1:]) + 0.4)
+    for _ in range(vary.size(34)):
+        occupied.append(rng.binomial(18, chance(occupied[-1], true_colonisation)))
+    y = rng.poisson(vary.scale(1.3) * np.array(occupied[1:]) + 0.4)
 
     def model(y):
         colonisation = numpyro.sample("colonisation", dist.Beta(2.0, 5.0))
@@ -98,29 +101,28 @@ def occupied_ponds() -> Series:
         log_likelihood = stats.poisson.logpmf(y[:, None], catch * ponds + 0.4)
         return path(*forward_backward(transition[7], transition, log_likelihood, ponds))
 
-    grid = {"colonisation": (stats.beta(2, 5), 0, 1), "catch": (stats.lognorm(0.4, scale=np.exp(0.2)), 0.45, 5)}
-    return Series(model, y, lambda: over_grid(given, 40, **grid))
+    grid = {"colonisation": (stats.beta(2, 5), 0, 1), "catch": (stats.lognorm(0.4, scale=np.exp(0.2)), 0.25, 6)}
+    return Series(model, y, lambda: over_grid(given, 56, **grid))
 
 
-def moth_trap(length: int) -> Series:
+def moth_trap(vary: Variation, length: int) -> Series:
     """Counts around an unknown typical catch."""
-    rng = np.random.default_rng(9604)
-    y = rng.poisson(6.7 * np.exp(ar_path(rng, 260, 0.68, 0.44)))[:length]
+    state = vary.persistence(0.68), vary.scale(0.44)
+    y = vary.rng.poisson(vary.scale(6.7) * np.exp(ar_path(vary.rng, vary.size(length), *state)))
 
     def model(y):
         typical = numpyro.sample("typical", dist.LogNormal(1.0, 1.5))
-        latent_ar(y, 0.68, 0.44, lambda x: dist.Poisson(typical * jnp.exp(x)))
+        latent_ar(y, *state, lambda x: dist.Poisson(typical * jnp.exp(x)))
 
     def given(typical):
-        return path(*grid_filter(y, 0.68, 0.44, lambda y, x: stats.poisson.logpmf(y, typical * np.exp(x)), 160))
+        return path(*grid_filter(y, *state, lambda y, x: stats.poisson.logpmf(y, typical * np.exp(x)), 160))
 
-    return Series(model, y, lambda: over_grid(given, 70, typical=(stats.lognorm(1.5, scale=np.e), 1.5, 30)))
+    return Series(model, y, lambda: over_grid(given, 140, typical=(stats.lognorm(1.5, scale=np.e), 0.5, 80)))
 
 
-def clock_drift(prior_sd: float) -> Series:
+def clock_drift(vary: Variation, prior_sd: float) -> Series:
     """A random walk with log-normal priors on both scales. Vague ones allow a noise near 0, where filters fail."""
-    rng = np.random.default_rng(9605)
-    y = rng.normal(ar_path(rng, 38, 1.0, 0.66), 0.47)
+    y = vary.rng.normal(ar_path(vary.rng, vary.size(38), 1.0, vary.scale(0.66)), vary.scale(0.47))
 
     def model(y):
         scale, noise = (numpyro.sample(name, dist.LogNormal(-0.5, prior_sd)) for name in ("scale", "noise"))
@@ -130,18 +132,18 @@ def clock_drift(prior_sd: float) -> Series:
         return gaussian_path(y, 1.0, scale, noise)
 
     prior, lowest = stats.lognorm(prior_sd, scale=np.exp(-0.5)), np.exp(-0.5 - 4.5 * prior_sd)
-    return Series(model, y, lambda: over_grid(given, 70, scale=(prior, 0.08, 2.5), noise=(prior, lowest, 2.5)))
+    return Series(model, y, lambda: over_grid(given, 70, scale=(prior, 0.03, 3), noise=(prior, lowest, 3)))
 
 
-def regional_surveys(regions: int) -> Series:
+def regional_surveys(vary: Variation, regions: int) -> Series:
     """Series in one plate that share an unknown scale."""
-    rng = np.random.default_rng(9606)
-    y = rng.normal(ar_path(rng, (22, 9), 0.81, 0.53), 0.7)[:, :regions]
+    persistence, noise = vary.persistence(0.81), vary.scale(0.7)
+    y = vary.rng.normal(ar_path(vary.rng, (vary.size(22), regions), persistence, vary.scale(0.53)), noise)
 
     def model(y):
-        latent_ar(y, 0.81, numpyro.sample("scale", dist.HalfNormal(1.0)), lambda x: dist.Normal(x, 0.7))
+        latent_ar(y, persistence, numpyro.sample("scale", dist.HalfNormal(1.0)), lambda x: dist.Normal(x, noise))
 
     def given(scale):
-        return side_by_side([gaussian_path(column, 0.81, scale, 0.7) for column in y.T])
+        return side_by_side([gaussian_path(column, persistence, scale, noise) for column in y.T])
 
     return Series(model, y, lambda: over_grid(given, 200, scale=(stats.halfnorm(), 1e-4, 3)))

@@ -10,12 +10,7 @@ from scipy import stats
 
 import numpyro_gess as ng
 from benchmarks.problems import exact
-from benchmarks.problems.base import Case, problems, vector
-
-
-def reweighted(draw, source, target):
-    """Weigh fresh ``draw(key)`` in each run, under ``jit`` since ``reweight`` alone compiles at every call."""
-    return lambda: jax.jit(lambda key: ng.reweight(draw(key), source, target))
+from benchmarks.problems.base import Case, problems, relative, reweighted, vector
 
 
 def chain(name, posterior, n, correlation=0.0):
@@ -39,10 +34,6 @@ def resampled(model, proposals, n):
         return ng.ImportanceSampler(model, num_samples=proposals, progress_bar=False).run(first).resample(second, n)
 
     return draw
-
-
-def relative(target, source):
-    return target._replace(log_evidence=float(target.log_evidence - source.log_evidence))
 
 
 def sceptical_prior():

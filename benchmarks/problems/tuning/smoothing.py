@@ -7,16 +7,14 @@ from scipy import stats
 
 import numpyro_gess as ng
 from benchmarks.problems import exact
-from benchmarks.problems.base import Case, problems
+from benchmarks.problems.base import Case, problems, setting
 from benchmarks.problems.tuning.filtering import drift, markov, simulate, states, switch
 
 
 def smoothed(model, y, solve):
-    def with_particles(n):
-        sampler = ng.ParticleFilter(model, num_particles=n, progress_bar=False)
-        return lambda key: sampler.smooth(key, y)
-
-    settings = {f"{n} particles": lambda n=n: with_particles(n) for n in (3000, 100)}
+    settings = {
+        f"{n} particles": setting(ng.ParticleFilter, model, y, method="smooth", num_particles=n) for n in (3000, 100)
+    }
     return Case(settings, lambda label: states(solve(), ...))
 
 
