@@ -7,6 +7,8 @@ import sys
 import jax
 import numpy as np
 
+import numpyro_gess as ng
+
 KEY = jax.random.key(0)
 SKEWED = np.array([0.5, 0.3, 0.15, 0.05])
 
@@ -19,6 +21,10 @@ def assert_mean(replicates, expected, *, max_se, sigmas=4.5):
     error = np.abs(replicates.mean(0) - expected)
     rounding = 1e-6 * (1 + np.abs(expected))
     assert np.all(error <= sigmas * se + rounding), f"{replicates.mean(0)} is not {expected} within {se}"
+
+
+def codes(data, *var_names, **options):
+    return {finding.code for finding in ng.diagnose(data, *var_names, **options).findings}
 
 
 def assert_evidence(result, log_evidence, *, max_se=0.02):

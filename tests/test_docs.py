@@ -7,7 +7,7 @@ import pytest
 from numpyro_gess.__main__ import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def case(page):
@@ -15,9 +15,12 @@ def case(page):
         "choosing.md",
         "filtering.md",
         "fits.md",
+        "guide.md",
         "likelihood.md",
         "panels.md",
         "parameters.md",
+        "recipes.md",
+        "series.md",
         "tempering.md",
         "tutorial.md",
         "smc.md",

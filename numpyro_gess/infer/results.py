@@ -101,7 +101,7 @@ class Result:
     signals
         Numbers that the verdict's rules read, such as ``rounding_error``.
     cures
-        What to try if the weights are poor.
+        What to try if the result is poor, best first, as code. The verdict chooses among them.
     angles
         The sites that are averaged on the circle.
 
@@ -275,7 +275,7 @@ class Result:
         >>> from_samples({"x": np.arange(400) % 4}, np.zeros(400)).print_summary(measures="kish", kind="stats")
         G-ESS of 400 draws
         ...
-        Verdict: the result can be trusted.
+        Verdict: the result can be trusted. No check can see mass that no draw has reached.
         ...
         """
         print(report.as_text(self, var_names, **options))

@@ -12,7 +12,7 @@ from numpyro.contrib.control_flow import scan
 from scipy import stats
 
 import numpyro_gess as ng
-from tests.helpers import KEY, assert_evidence, assert_expectation, assert_mean
+from tests.helpers import KEY, assert_evidence, assert_expectation, assert_mean, codes
 from tests.infer import linear
 from tests.oracles import gaussian_posterior
 
@@ -49,7 +49,7 @@ def test_omitting_nan_matches_quadrature():
     assert_evidence(result, np.log(joint.sum()), max_se=0.01)
     assert_expectation(result, np.nan_to_num(result.samples["x"]), joint @ GRID[GRID > 0] / joint.sum(), max_se=0.005)
     assert np.isfinite(result.filtered_mean["x"]).all()
-    assert "NaN" in str(ng.diagnose(result))
+    assert "nan-likelihood" in codes(result)
 
 
 def test_an_unknown_nan_policy_is_refused():

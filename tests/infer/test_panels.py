@@ -163,11 +163,11 @@ def test_pmmh_learns_a_shared_parameter_and_the_paths():
 @pytest.mark.filterwarnings("ignore:the static latents")
 def test_the_verdict_advises_a_panel_and_then_names_the_unit_that_fails():
     y, covariate = simulated(8, 30)
-    assert ng.diagnose(ng.ParticleFilter(panel).run(KEY, y, covariate)).advice[0].startswith('panel="unit"')
+    assert ng.diagnose(ng.ParticleFilter(panel).run(KEY, y, covariate)).advice[0] == 'panel="unit"'
     y[3, 17] = 12
     result = ng.ParticleFilter(panel, panel="unit").run(KEY, y, covariate)
     labelled = result.to_arviz(coords={"unit": [f"town {number}" for number in range(30)]})
-    assert "failed in unit town 17:" in " ".join(ng.diagnose(labelled).problems)
+    assert ("failed-units", ("town 17",)) in [(x.code, x.rows) for x in ng.diagnose(labelled).findings]
     y[3, 17] = np.inf
     with pytest.raises(ValueError, match="at step 3 in unit 17: site 'y'"):
         ng.ParticleFilter(panel, panel="unit").run(KEY, y, covariate)

@@ -184,7 +184,7 @@ def test_a_second_mode_is_kept_or_reported():
         assert rms(np.cumsum(result.history.log_evidence_increment), [end[0] for end in ends], 1) < 0.06
         assert ng.diagnose(result).verdict == "reliable"
     diagnosis = ng.diagnose(sampler.run(KEY, READINGS, NONE, 1.0, 1e-5))
-    assert diagnosis.verdict == "unreliable" and "second mode" in "".join(diagnosis.problems)
+    assert diagnosis.verdict == "unreliable" and "second-mode" in [finding.code for finding in diagnosis.findings]
 
 
 @pytest.mark.compiles

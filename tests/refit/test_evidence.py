@@ -132,12 +132,12 @@ def test_the_health_of_the_chains_reaches_the_verdict():
     draws, diverging = DATA.draws(), np.arange(4000).reshape(4, 1000) % 20 == 0
     apart = {"b": draws["b"] + np.repeat([0, 0, 0, 0.3], 1000)[:, None].astype(np.float32)}
     fits = {
-        "diverged": container(draws, sample_stats={"diverging": (("chain", "draw"), diverging)}),
-        "r-hat": container(apart),
+        "divergences": container(draws, sample_stats={"diverging": (("chain", "draw"), diverging)}),
+        "unmixed-chains": container(apart),
     }
-    for words, fit in fits.items():
+    for code, fit in fits.items():
         diagnosis = ng.diagnose(ng.reweight(fit, DATA.model, partial(model, DATA.x, DATA.y, 2.5)))
-        assert diagnosis.verdict != "reliable" and words in " ".join(diagnosis.problems)
+        assert diagnosis.verdict != "reliable" and code in [finding.code for finding in diagnosis.findings]
 
 
 def test_reweight_carries_the_evidence_on_and_a_ratio_says_so():
@@ -178,7 +178,7 @@ def test_comparisons_that_cannot_hold():
 
 def test_chains_that_agree_may_still_be_short():
     (finding,) = fits.of_chains(Chains(4).signals({"b": np.tile(DATA.draws(20, autocorrelation=0.8)["b"], (8, 1))}))
-    assert finding.severity == "doubtful" and "as few as" in finding.problem
+    assert finding.severity == "doubtful" and finding.code == "unmixed-chains"
 
 
 def test_the_result_still_knows_its_model():

@@ -16,7 +16,7 @@ from scipy import signal, special, stats
 
 import numpyro_gess as ng
 from benchmarks.problems.tuning import learning
-from tests.helpers import KEY, assert_evidence, assert_expectation, assert_mean
+from tests.helpers import KEY, assert_evidence, assert_expectation, assert_mean, codes
 
 
 @pytest.mark.compiles
@@ -50,7 +50,7 @@ def test_a_sharp_sensor_gets_more_state_particles_and_a_doubt_that_a_guide_cures
     blind = ng.SMC2(learning.level, num_particles=300, num_runs=2).run(KEY, y)
     assert np.all(blind.signals["num_state_particles"] > 64) and np.all(blind.log_evidence_se < 0.25)
     assert np.all(abs(blind.log_evidence - log_evidence[-1]) < 4 * blind.log_evidence_se)
-    assert ng.diagnose(blind).verdict != "reliable" and "a guide for the states" in str(ng.diagnose(blind))
+    assert ng.diagnose(blind).verdict != "reliable" and ng.diagnose(blind).advice[0] == 'guide="auto"'
 
     guided = ng.SMC2(learning.level, guide, num_particles=4000, num_state_particles=32).run(KEY, y)
     assert ng.diagnose(guided).verdict == "reliable"
@@ -300,7 +300,7 @@ def test_a_mode_that_a_change_in_the_data_favours_is_reached_or_the_run_is_doubt
     results = [sampler.run(key, t, changed) for key in jax.random.split(KEY, 20)]
     missed = [ng.diagnose(result) for result in results if result.filtered_mean["frequency"][-1] < 2]
     assert all(diagnosis.verdict != "reliable" for diagnosis in missed)
-    assert any("where the earlier data put it" in " ".join(diagnosis.problems) for diagnosis in missed)
+    assert any(finding.code == "parameter-shift" for diagnosis in missed for finding in diagnosis.findings)
     assert sampler.run(KEY, t, 3 * np.sin(0.7 * t) + noise).signals["shift"] < 4
 
 
@@ -317,7 +317,7 @@ def test_particles_in_a_lesser_mode_go_to_the_better_one_or_are_named(num_moves)
     result = sampler.run(KEY, np.array([-15.0, -15.0, 72.0]))
     is_there = jax.nn.softmax(result.log_weights) @ (result.samples["side"] > 0) > 0.95
     assert is_there == (num_moves is None)
-    assert ("met a better mode" in " ".join(ng.diagnose(result).problems)) == (num_moves == 1)
+    assert ("stranded" in codes(result)) == (num_moves == 1)
 
 
 def test_evidence_that_lagging_particles_lose_joins_the_last_increment_and_the_error():
@@ -341,7 +341,7 @@ def test_evidence_that_lagging_particles_lose_joins_the_last_increment_and_the_e
     for result in results:
         assert abs(result.log_evidence - exact) < 4 * result.log_evidence_se
         assert np.isclose(result.history.log_evidence_increment.sum(), result.log_evidence, atol=1e-3)
-        assert ("Two estimates" in str(ng.diagnose(result))) == (result.signals["unexplained_gap"] > 0.15)
+        assert ("evidence-gap" in codes(result)) == (result.signals["unexplained_gap"] > 0.15)
     assert max(exact - result.signals["path_log_evidence"] for result in results) > 1
 
 

@@ -15,7 +15,7 @@ from scipy import integrate, special, stats
 
 import numpyro_gess as ng
 from benchmarks import regressions, targets
-from tests.helpers import KEY, assert_evidence, assert_expectation, assert_mean
+from tests.helpers import KEY, assert_evidence, assert_expectation, assert_mean, codes
 from tests.infer import discrete
 
 
@@ -58,7 +58,7 @@ def test_a_neck_below_the_last_digit_is_not_trusted():
     for shape, is_flagged in ((0.05, True), (2.0, False)):  # a fifth of the first prior is on sds below 1e-7
         for key in jax.random.split(KEY, 5):
             diagnosis = ng.diagnose(sampler.run(key, shape))
-            assert any("lost in the rounding" in problem for problem in diagnosis.problems) == is_flagged
+            assert any(finding.code == "funnel-neck" for finding in diagnosis.findings) == is_flagged
             assert not (is_flagged and diagnosis.verdict == "reliable")
 
 
@@ -242,7 +242,8 @@ def test_updating_a_fit_to_a_prior_that_reweight_cannot_reach():
     mcmc.run(KEY, COUNTS[:3])
     source, (log_evidence, posterior) = partial(rate, COUNTS[:3]), exact(COUNTS[:3], 50.0)
     assert (
-        "TemperedSMC(target).update" in ng.diagnose(ng.reweight(mcmc, source, partial(rate, COUNTS[:3], 50.0))).advice
+        "ng.TemperedSMC(model).update(fit, source, key)"
+        in ng.diagnose(ng.reweight(mcmc, source, partial(rate, COUNTS[:3], 50.0))).advice
     )
     result = ng.TemperedSMC(rate, num_particles=2000).update(mcmc, source, KEY, COUNTS[:3], 50.0)
     assert abs(result.log_evidence - (log_evidence - exact(COUNTS[:3])[0])) < 4.5 * result.log_evidence_se < 1
@@ -286,4 +287,19 @@ def test_a_narrow_mode_inside_a_wide_one_fills_up():
     assert_mean([np.exp(result.log_evidence) for result in results], 1, max_se=0.015)
     squares = [jax.nn.softmax(result.log_weights) @ (result.samples["x"] ** 2).mean(1) for result in results]
     assert_mean(squares, variances.mean(), max_se=0.015)
-    assert not any("tail is too heavy" in str(ng.diagnose(result)) for result in results)
+    assert not any("heavy-tail" in codes(result) for result in results)
+
+
+@pytest.mark.compiles
+def test_data_that_are_impossible_at_the_first_category_are_no_rounding_error():
+    counts, shares, grid = np.array([3, 2, 4]), np.arange(1, 9) / 36, np.linspace(0.0005, 0.9995, 1000)
+
+    def model():
+        seen = sample("seen", dist.Uniform())
+        present = sample("present", dist.Categorical(shares))
+        with numpyro.plate("visit", 3):
+            sample("counts", dist.Binomial(present, seen), obs=counts)
+
+    result = ng.TemperedSMC(model).run(KEY)
+    exact = np.log(shares @ stats.binom.pmf(counts[:, None, None], np.arange(8)[:, None], grid).prod(0).mean(1))
+    assert abs(result.log_evidence - exact) < 4.5 * result.log_evidence_se < 0.2 and not codes(result)

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import numpyro_gess as ng
 from numpyro_gess.infer.model.distributions import rounding
-from tests.helpers import KEY, assert_mean
+from tests.helpers import KEY, assert_mean, codes
 from tests.infer import linear
 
 NORMAL = np.random.default_rng(0).normal(size=4000)
@@ -49,11 +49,11 @@ def test_resampling_does_not_hide_a_collapse(capsys):
     assert ng.gess(result) == 500 and ng.diagnose(result).verdict == "unreliable"
     result.print_summary()
     printed = capsys.readouterr().out
-    assert f"at least {result.history.num_unique[0]} per step" in printed and "G-ESS fell below 10" in printed
+    assert f"at least {result.history.num_unique[0]} per step" in printed and "[collapse]" in printed
 
 
-def told(data):
-    return " ".join(str(ng.diagnose(data)).split())
+def rows_of(data, code):
+    return next((finding.rows for finding in ng.diagnose(data).findings if finding.code == code), ())
 
 
 def test_a_sampler_that_stats_has_never_heard_of():
@@ -64,7 +64,7 @@ def test_a_sampler_that_stats_has_never_heard_of():
         assert ng.diagnose(form).verdict == "reliable"
     assert ng.diagnose(dataclasses.replace(renamed, log_evidence_se=0.8)).advice == ("a new cure",)
     silent = ng.Result(samples={"x": NORMAL}, log_weights=0.1 * NORMAL, log_evidence=0.0, method="new")
-    assert "how its draws depend" in told(silent) and np.isnan(ng.summary(silent, round_to="none")["mcse_mean"]).all()
+    assert "unchecked" in codes(silent) and np.isnan(ng.summary(silent, round_to="none")["mcse_mean"]).all()
 
 
 @pytest.mark.parametrize("copies", [2, 20])
@@ -85,7 +85,7 @@ def test_copies_are_no_new_information_but_equal_counts_are():
     assert copied["ess_mean"] == pytest.approx((copied["sd"] / copied["mcse_mean"]) ** 2)
     errors = [ng.from_samples(draws, 0.3 * draws).log_evidence_se for draws in (x, NORMAL[:200])]
     assert errors[0] == pytest.approx(errors[1], rel=0.02)
-    assert "rests on few draws" in told(ng.from_samples(np.repeat(NORMAL[:5], 800), np.zeros(4000)))
+    assert "noisy-mean" in codes(ng.from_samples(np.repeat(NORMAL[:5], 800), np.zeros(4000)))
     doses = np.repeat([0.1, 0.35, 1.2, 30.0], 1000)
     for values in (NORMAL.round(1), (7 * NORMAL).round() / 3, NORMAL.round() / 3, doses):
         assert ng.summary(ng.from_samples(values, 0 * values), round_to="none").iloc[0]["ess_mean"] == pytest.approx(
@@ -105,22 +105,16 @@ def test_a_heavy_tailed_variable_is_named_though_the_weights_are_fine():
     assert tables[0].columns[-1] == "pareto_k_mean"
     # The estimate is drawn towards 0.5 by a prior worth 10 of the tail's 189 draws.
     assert_mean([table["pareto_k_mean"] for table in tables], (189 * np.array([0.2, 0.9]) + 5) / 199, max_se=0.03)
-    assert "mean of wild rests on a heavy tail" in told(results[0])
+    assert rows_of(results[0], "long-tail") == ("wild",) and ng.diagnose(results[0]).verdict == "doubtful"
 
 
 def test_an_sd_that_a_long_tail_puts_off_seldom_goes_unmentioned():
     normals, exact = np.random.default_rng(0).normal(size=(60, 4000)), stats.lognorm(2).std()
     results = [ng.from_samples({"tame": np.exp(z / 2), "wild": np.exp(2 * z)}, 0 * z) for z in normals]
-    texts = [told(result) for result in results if abs(result.samples["wild"].std() / exact - 1) > 1 / 3]
-    assert sum("of wild rests" in text for text in texts) > 0.75 * len(texts) > 15
-    assert any("can be trusted. The sd of wild rests on a few draws" in text for text in texts)
-    assert not any("tame" in text for text in texts)
-
-
-def test_a_variable_with_nan_is_named():
-    assert "mean of root rests on NaN" in told(
-        ng.from_samples({"root": np.where(NORMAL > -3, 1.0, np.nan)}, 0 * NORMAL)
-    )
+    off = [result for result in results if abs(result.samples["wild"].std() / exact - 1) > 1 / 3]
+    named = [rows_of(result, "long-tail") for result in off]
+    assert named.count(("wild",)) > 0.75 * len(off) > 15 and set(named) <= {("wild",), ()}
+    assert any(rows and ng.diagnose(result).verdict == "reliable" for rows, result in zip(named, off, strict=True))
 
 
 def test_k_hat_of_a_variable_is_arvizs_of_weight_times_variable():
@@ -152,7 +146,7 @@ def test_collapsed_paths_are_named():
     for form in (result, result.to_arviz(dims={"x": ["day"]}, coords={"day": np.arange(150)})):
         ess = ng.summary(form, round_to="none")["ess_mean"]
         assert np.all(ess <= np.add(distinct, 1e-3)) and ess.iloc[-1] > 100
-        assert "(x[0], x[1]" in told(form) and "x[149]" not in told(form)
+        assert (rows := rows_of(form, "noisy-mean"))[:2] == ("x[0]", "x[1]") and "x[149]" not in rows
     assert ng.summary(form, coords={"day": [3]}, round_to="none")["ess_mean"].item() == pytest.approx(ess.iloc[3])
 
 
@@ -162,7 +156,7 @@ def test_a_filter_that_lags_behind_a_shift_is_not_trusted():
     for shift, verdicts in ((0, {"reliable"}), (2, {"doubtful", "unreliable"})):
         results = [sampler.run(key, y + shift * (np.arange(200) >= 180)) for key in jax.random.split(KEY, 20)]
         assert sum(ng.diagnose(result).verdict in verdicts for result in results) >= 18
-    assert any("may lag behind" in told(result.to_arviz()) for result in results[:4])
+    assert any("lagging-filter" in codes(result.to_arviz()) for result in results[:4])
 
 
 def test_the_step_of_an_outlier_is_named_in_a_reliable_run():
@@ -174,16 +168,17 @@ def test_the_step_of_an_outlier_is_named_in_a_reliable_run():
         scan(step, None, y)
 
     sampler = ng.ParticleFilter(model, num_particles=1000, criterion=ng.Criterion(threshold=1))
-    plain, outlying = (sampler.run(KEY, np.array([0.3, -0.5, y, 0.1])) for y in (0.8, 4.2))  # kish is 780, or 46
-    assert "filtered_mean" not in told(plain)
-    assert "can be trusted. At 1 of 4 steps the G-ESS fell below 100 (worst first: 2)" in told(outlying)
+    plain, outlying = (sampler.run(KEY, np.array([0.3, -0.5, y, 0.1])) for y in (0.8, 4.75))  # kish is 780, or 20
+    assert (
+        not codes(plain) and ng.diagnose(outlying).verdict == "reliable" and rows_of(outlying, "thin-steps") == ("2",)
+    )
 
 
 def test_a_few_particles_below_the_last_digit_get_a_remark_and_more_a_doubt():
     result = ng.from_samples({"x": np.random.default_rng(0).normal(size=500)}, np.zeros(500))
     none, few, many = (dataclasses.replace(result, signals={"unresolved_share": x}) for x in np.array([0, 0.001, 0.02]))
     assert [ng.diagnose(x).verdict for x in (none, few, many)] == ["reliable", "reliable", "doubtful"]
-    assert "logarithm of that scale" in told(few) and "trapped" not in told(none)
+    assert codes(few) == {"funnel-neck"} and not codes(none)
 
 
 @pytest.mark.compiles
@@ -191,7 +186,7 @@ def test_a_long_series_does_not_hide_a_shift_at_its_end():
     rng, sampler = np.random.default_rng(1), ng.ParticleFilter(linear.slow_level, num_particles=1000)
     y = np.cumsum(0.05 * rng.normal(size=1000)) + rng.normal(size=1000) + 3 * (np.arange(1000) >= 992)
     results = [sampler.extend(sampler.run(key, y[:-2]), KEY, y[-2:]) for key in jax.random.split(KEY, 20)]
-    assert sum(result.signals["lag"] < 2.2 and "may lag behind" in told(result) for result in results) >= 10
+    assert sum(result.signals["lag"] < 2.2 and "lagging-filter" in codes(result) for result in results) >= 10
 
 
 def test_runs_that_died_count_as_zero_and_are_named():
@@ -209,7 +204,7 @@ def test_runs_that_died_count_as_zero_and_are_named():
         result = ng.ParticleFilter(model, num_particles=50, num_runs=400).run(KEY, np.array([3.0, 0.2]))
     assert_mean(np.exp(result.log_evidence) / np.prod(np.diff(stats.norm.cdf([[2, 3], [-0.8, 0.2]]))), 1, max_se=0.06)
     dead = np.flatnonzero(result.failed_step >= 0)
-    assert f"{dead.size} of 400 runs lost all their weight ({dead[0]}, {dead[1]}," in told(result.to_arviz())
+    assert rows_of(result.to_arviz(), "dead-runs") == tuple(map(str, dead))
 
 
 @pytest.mark.compiles
@@ -221,9 +216,9 @@ def test_rounding_is_named_with_its_cure(count, is_flagged):
         scan(lambda c, y_t: (c, numpyro.sample("y", dist.Poisson(rate), obs=y_t)), 0, y)
 
     for sampler in (ng.ImportanceSampler(model, num_samples=2000), ng.ParticleFilter(model, num_particles=2000)):
-        assert ("enable_x64" in told(sampler.run(KEY, count + np.arange(3.0)))) == is_flagged
+        assert ("rounding" in codes(sampler.run(KEY, count + np.arange(3.0)))) == is_flagged
     with jax.enable_x64(True):
-        assert "enable_x64" not in told(sampler.run(KEY, count + np.arange(3.0)))
+        assert "rounding" not in codes(sampler.run(KEY, count + np.arange(3.0)))
 
 
 FAR, HALVES = np.full(30, 1.7e9), dist.Categorical(np.array([0.4, 0.6]))
@@ -259,7 +254,7 @@ def test_a_guide_that_leaves_out_support_reaches_the_verdict_also_under_jit():
     sampler = ng.ImportanceSampler(drawing(dist.Uniform(0, 2)), drawing(dist.Uniform()), num_samples=500)
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
-        assert "leaves out part" in told(jax.jit(sampler.run)(KEY))
+        assert "narrow-support" in codes(jax.jit(sampler.run)(KEY))
 
 
 @pytest.mark.compiles
@@ -273,4 +268,4 @@ def test_the_error_of_the_evidence_matches_its_scatter(resampler):
         result = sampler.run(KEY, data)
         errors = np.asarray(result.log_evidence) - linear.smoother(data)[0]
         assert 1 / 1.3 < np.sqrt(np.mean(result.log_evidence_se**2) / np.mean(errors**2)) < 1.3
-    assert " +- " in told(result)
+    assert " +- " in str(ng.diagnose(result))

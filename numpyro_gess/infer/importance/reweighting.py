@@ -130,7 +130,7 @@ def _weigh_all(
             "rounding_error": rounding.at_heaviest(ratios.rounding, log_weights),
             "narrow_support": failures.any_applies(ratios.alerts),
         },
-        cures=("TemperedSMC(target).update", "refitting the target model"),
+        cures=("ng.TemperedSMC(model).update(fit, source, key)", "ng.TemperedSMC(model)"),
     )
     return result, ratios._replace(values={}, alerts=ratios.alerts | auxiliary_noise.empty_sites(first.gaps)), terms
 

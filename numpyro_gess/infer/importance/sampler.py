@@ -33,6 +33,9 @@ class _Draw(NamedTuple):
     rounding: Array
 
 
+_FROM_THE_GUIDE = "ng.TemperedSMC(model, guide, params=params)"
+
+
 class _Doubts(NamedTuple):
     lacks_jacobian: dict[str, Array]
     has_nan: Array
@@ -135,7 +138,7 @@ class ImportanceSampler(Sampler):
             method="importance",
             dependence="independent",
             signals={name: jnp.broadcast_to(signal, log_evidence.shape) for name, signal in signals.items()},
-            cures=("a guide with heavier tails or a closer fit", f"TemperedSMC(model{', guide' * bool(job.guide)})"),
+            cures=(f"num_samples={10 * n}", "ng.TemperedSMC(model)", *[_FROM_THE_GUIDE] * bool(job.guide)),
         )
         by_run = partial(jnp.broadcast_to, shape=log_evidence.shape)
         alerts |= auxiliary_noise.empty_sites(first.record.gaps)

@@ -195,7 +195,7 @@ class _Work:
 
     def _problems_of(self, draws: dict[str, np.ndarray]) -> list[str]:
         findings = fits.of_chains(self.posterior.earlier.health(draws))
-        return [finding.problem for finding in findings if finding.severity != "reliable"]
+        return [finding.message for finding in findings if finding.severity != "remark"]
 
 
 class _Step(NamedTuple):

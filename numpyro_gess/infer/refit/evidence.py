@@ -99,7 +99,7 @@ def evidence(fit: Any, model: Callable[[], Any] | None = None, *, key: Array | N
         dependence=earlier.dependence,
         families=earlier.families,
         effective_draws=dict(earlier.effective_draws),
-        cures=("TemperedSMC(model)",),
+        cures=("ng.TemperedSMC(model)",),
         angles=tuple(posterior.space.shapes.angles),
         **fields,
     )

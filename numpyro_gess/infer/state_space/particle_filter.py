@@ -39,6 +39,8 @@ from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree, measure_of
 from numpyro_gess.smc.resampling import Resampler, noise_of, resolve_resampler
 
+_SELDOM = 0.05  # a threshold at which a filter hardly resamples
+
 
 @dataclass(frozen=True, eq=False)
 class ParticleFilter(Sampler):
@@ -273,7 +275,7 @@ class ParticleFilter(Sampler):
                 **({"num_nan": collectors.num_nan} if dynamics.omits_nan else {}),
                 **({"faults": collectors.faults} if watch_sites else {}),
             }
-            noise, cures = noise_of(self.resampler), self._cures(dynamics)
+            noise, cures = noise_of(self.resampler), self._cures(dynamics, smooths)
             outcome = partial(assembly.outcome, ending_key, dynamics, previous, criterion, noise, cures)
 
             def smoothed(filtered: Filtered) -> Scan:
@@ -297,17 +299,17 @@ class ParticleFilter(Sampler):
         statics = previous and previous.statics
         return Dynamics(key, self.num_particles, job.model, job.guide, self.look_ahead, statics, **options)
 
-    def _cures(self, dynamics: Dynamics) -> tuple[str, ...]:
-        if not is_auto(self.guide):
-            unguided = (*panels.advice(dynamics.model), *advice(dynamics.model)) if self.guide is None else ()
-            return *unguided, "more particles", *["a guide or a look-ahead"] * (self.panel is None)
-        if self.panel:
-            return ("more particles",)
-        left = [name for name in dynamics.model.one_step.latents if name not in dynamics.guided]
+    def _cures(self, dynamics: Dynamics, smooths: bool) -> tuple[str, ...]:
+        model, is_own = dynamics.model, not (self.guide is None or is_auto(self.guide)) or bool(self.look_ahead)
+        automatic = () if is_auto(self.guide) else advice(model)
+        threshold = getattr(self.criterion, "threshold", None)
         return (
-            *panels.advice(dynamics.model),
-            "more particles",
-            f"a guide of your own, since {', '.join(left)} could not be guided" if left else "a guide of your own",
+            *["criterion=ng.Criterion()"] * (isinstance(threshold, int | float) and threshold < _SELDOM),
+            *(() if is_own else panels.advice(model)),
+            *(cure + ", look_ahead=None" * bool(self.look_ahead) for cure in automatic),
+            f"num_particles={max(10 * self.num_particles, 10_000)}",
+            *["sampler.smooth(key, *args)"] * (self.keep_paths and not smooths),
+            *["ng.SMC2(model)"] * bool(model.one_step.static_latents),
         )
 
     def _require_memory(self, dynamics: Dynamics, smooths: bool) -> None:

@@ -120,7 +120,7 @@ class Tempering:
         second = self._bridged(bridge_key, target, fits, first, last, jnp.vstack([families, last.lineage]))
         autocorrelation = jnp.where(last.is_stationary, last.moves.progress.autocorrelation, 1)
         estimate, gaps = settled(_along_the_path(last, first.families), second.estimate, autocorrelation)
-        typical = model.read(positions[jnp.argmax(last.state.log_weights)], None)
+        typical = model.read_at_likely_values(positions[jnp.argmax(last.state.log_weights)], noise_key)
         signals = {**_signals(last, first, typical), **gaps, "unresolved_share": self._unresolved_share(last)}
         if not isinstance(self.move, str):  # whose correction nobody has checked
             signals["move_mismatch"] = second.mismatch
@@ -218,7 +218,6 @@ def _result(last: Stage, estimate: Estimate, stages: Stages, **fields: Any) -> S
         log_evidence_se=jnp.sqrt(estimate.variance),
         method="tempering",
         dependence="genealogy",
-        cures=("more particles", "smaller steps in temperature"),
         history=replace(last.history, log_evidence_increment=increments),
         lineage=last.lineage,
         failed_step=jnp.where(stalled, state.num_steps, state.failed_step),

@@ -20,6 +20,7 @@ from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.results import SMCResult
 from numpyro_gess.infer.runtime import batches, failures, memory, rare_nan
 from numpyro_gess.infer.runtime.compilation.compiled import has_tracers
+from numpyro_gess.infer.runtime.cures import back_to_defaults
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
 from numpyro_gess.infer.tempering import paths
 from numpyro_gess.infer.tempering.algorithm import FirstDraws, Tempering
@@ -169,6 +170,7 @@ class TemperedSMC(Sampler):
                 )
             outcome = launch((draws, as_pytree(self.criterion), first), checkpoint=checkpoint, latent_gaps=gaps)
         result = self._settle(outcome._replace(faults=start.faults, alerts=start.alerts | outcome.alerts))
+        result = replace(result, cures=self._cures(is_update=bool(earlier)))
         if is_strict and np.asarray(first.has_nan).any() and np.asarray(outcome.extra).max() > rare_nan.MOST_NAN:
             raise rare_nan.refusal(start.faults, " at stage 0", "near the final particles")
         if isinstance(result.num_steps, jax.core.Tracer):
@@ -177,6 +179,11 @@ class TemperedSMC(Sampler):
         return replace(
             result, history=jax.tree.map(lambda x: jax.device_put(np.asarray(x)[..., :used]), result.history)
         )
+
+    def _cures(self, is_update: bool) -> tuple[str, ...]:
+        as_by_default = back_to_defaults(self, "schedule", "move", "num_moves")
+        from_the_prior = ["ng.TemperedSMC(model)"] * (is_update or self.guide is not None)
+        return *as_by_default, *from_the_prior, f"num_particles={max(5 * self.num_particles, 5000)}"
 
     @cached_property
     def _temperatures(self) -> np.ndarray | None:

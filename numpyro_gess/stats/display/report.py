@@ -25,7 +25,8 @@ _WIDTH, _MOST_ROWS = 100, 20
 def as_text(data: Any, var_names: Any = None, *, measures: Any = DEFAULT_MEASURES, **options: Any) -> str:
     sample = read_sample(data, **{name: options.pop(name) for name in OPTIONS if name in options})
     shown = partial(rounded, round_to=options.pop("round_to")) if "round_to" in options else readable
-    verdict, table = judge(sample, measures), tabulate(sample, var_names, **options)
+    table = tabulate(sample, var_names, **options)
+    verdict = judge(sample, measures, var_names, options.get("filter_vars"))
     return str(verdict) if table.empty else f"{verdict}\n\n{shown(table).to_string()}"
 
 
@@ -33,7 +34,7 @@ def at_a_glance(result: Any) -> str:
     """It leaves out the verdict, which reads every draw."""
     lines = _outline(result)
     if sample := _sample_of(result):
-        lines += [f"The weights are worth {1 / (sample.w @ sample.w):,.0f} independent draws at most."]
+        lines += [f"The weights are worth {sample.kish:,.0f} independent draws at most."]
         lines += [*runs.describe_evidence(sample), "print_summary() gives the verdict and a table."]
     return "\n".join(lines)
 

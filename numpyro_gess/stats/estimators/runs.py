@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from numpyro_gess.stats.estimators.sample import WeightedSample
+from numpyro_gess.stats.estimators import tails
+from numpyro_gess.stats.estimators.sample import TOO_FEW, WeightedSample
 
 _LINEAR_GAUSSIAN = 0.02  # the sd of the error in a step's log-density
 
@@ -47,6 +48,15 @@ def errors_from_history(gess: np.ndarray, resampled: np.ndarray, n: int) -> np.n
     """Each run's error, for a result that has none: the root of the sum of 1 / G-ESS - 1 / N over its resamplings."""
     counts = resampled | (np.arange(gess.shape[-1]) == gess.shape[-1] - 1)
     return np.sqrt(np.nansum(np.where(counts, np.maximum(1 / gess - 1 / n, 0), 0), axis=-1))
+
+
+def has_collapsed(sample: WeightedSample) -> bool:
+    """Whether a few draws held the weight at some time. Their spread then says nothing of the evidence's error."""
+    if "gess" in (history := sample.group("smc_stats")):
+        return sample.kish < TOO_FEW or bool((history["gess"] < TOO_FEW).any())
+    return sample.kish < TOO_FEW or (
+        sample.pareto_k > tails.MOST_K_HAT and not tails.is_flat_on_top(sample.log_weights)
+    )
 
 
 def dead_runs(sample: WeightedSample) -> list[Any]:
@@ -90,6 +100,8 @@ def describe_evidence(sample: WeightedSample) -> Iterator[str]:
     if pooled := pooled_evidence(sample):
         decimals = min(max(1 - math.floor(math.log10(pooled.error)), 2), 4) if 0 < pooled.error < math.inf else 2
         error = f" +- {pooled.error:.{decimals}f}" if math.isfinite(pooled.error) else ""
+        if pooled.error > 0 and has_collapsed(sample):
+            error = " (too few draws carry it to tell its error)"
         over = f", pooled over {sample.shares.size} runs" if sample.shares.size > 1 else ""
         number = f"{pooled.log:.{decimals}f}{error}{over}"
         ratio = f"Log of the ratio of two evidences {number}. For an evidence itself, start from evidence(fit)."

@@ -11,11 +11,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from numpyro_gess.measures.evaluate import array_gess
 from numpyro_gess.stats.estimators import angles, copies, errors, reshaped, tails, weighted
 from numpyro_gess.stats.estimators.chains import sign_of_chain
 from numpyro_gess.stats.estimators.errors import FEWEST_GROUPS, Partition
 from numpyro_gess.stats.estimators.selection import row_blocks
 from numpyro_gess.stats.read.sources import Source
+
+TOO_FEW = 10  # effective draws, below which weights have collapsed and no error from them holds
 
 
 class WeightedSample:
@@ -84,6 +87,14 @@ class WeightedSample:
         """Smoothing hides a heavy tail without curing it, so smoothed weights keep the k-hat that they had."""
         before = self.signal("pareto_k_before_smoothing")
         return float(before.max()) if before.size else tails.pareto_k(self.log_weights)
+
+    @cached_property
+    def pareto_k_limit(self) -> float:
+        return tails.limit_for(int(np.sum(self.log_weights > -np.inf)))
+
+    @cached_property
+    def kish(self) -> float:
+        return float(array_gess(self.log_weights))
 
     @cached_property
     def runs(self) -> np.ndarray:

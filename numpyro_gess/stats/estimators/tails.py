@@ -10,10 +10,11 @@ from numpyro_gess.stats.read import arviz_compat
 
 _ROUNDING_NOISE = 1e-3
 _FEWEST_DISTINCT = 100
+MOST_K_HAT = 0.7  # beyond it no practical number of draws will do (Vehtari et al., 2024)
 
 
 def limit_for(count: int) -> float:
-    return min(1 - 1 / math.log10(count), 0.7) if count > 1 else -math.inf
+    return min(1 - 1 / math.log10(count), MOST_K_HAT) if count > 1 else -math.inf
 
 
 def pareto_k(log_weights: np.ndarray) -> float:

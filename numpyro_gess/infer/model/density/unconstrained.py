@@ -55,6 +55,11 @@ class Unconstrained:
             given[name] = jnp.zeros(like.size, like.dtype).at[indices].set(given[name]).reshape(like.shape)
         return FreeReader(self._model, Scope(stream, {**given, **discrete}), self._gaps, is_entering=False).run()
 
+    def read_at_likely_values(self, position: Array, key: Array) -> Record:
+        """With the discrete latents drawn given the rest, since the data may be impossible at their first value."""
+        record = self.read(position, None)
+        return record if self.enumeration is None else self.read(position, None, self.enumeration.draw(key, record))
+
     def values_at(self, position: Array, stream: Stream) -> dict[str, Array]:
         """All sites, with the discrete latents and the gaps drawn given the rest."""
         if self.enumeration is None:

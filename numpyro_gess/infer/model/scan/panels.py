@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -59,7 +60,7 @@ def advice(model: StateSpace) -> tuple[str, ...]:
     if model.program.panel or not plates:
         return ()
     common = [name for name, plate in plates[0].items() if plate.size > 1 and all(name in other for other in plates)]
-    return tuple(f'panel="{name}", if the units of that plate are independent' for name in common[:1])
+    return tuple(f"panel={json.dumps(name, ensure_ascii=False)}" for name in common[:1])
 
 
 def coupled(program: Program, *, has_parameters: bool) -> dict[str, Array]:

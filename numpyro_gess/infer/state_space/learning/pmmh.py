@@ -32,10 +32,11 @@ from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytr
 from numpyro_gess.smc.mcmc.adaptive_walk import Walk
 from numpyro_gess.smc.mcmc.metropolis import accept_or_reject, log_acceptance_ratio
 from numpyro_gess.smc.resampling import Resampler, resolve_resampler
+from numpyro_gess.stats.verdict.rules.findings import MOST_COLLAPSED
 
 _STARTS, _MOST_STARTS = 30, 1000
 _REPLICATES, _NOISIEST_SD, _MOST_ADVISED = 50, 1.7, 10**6
-_MOST_COLLAPSED, _CHECK_EVERY, _SHORT_CHAIN = 0.02, 100, 1000
+_CHECK_EVERY, _SHORT_CHAIN = 100, 1000
 
 
 @jax.tree_util.register_pytree_node_class
@@ -248,7 +249,7 @@ class PMMH(MCMCKernel):
         mean = state.mean_accept_prob + (accept_prob - state.mean_accept_prob) / count
         collapsed = state.collapsed_filters + (has_collapsed - state.collapsed_filters) / count
         is_due = (state.i >= walk.num_warmup) & (count % _CHECK_EVERY == 0)
-        warns = is_due & ~state.has_warned & (collapsed * count > _MOST_COLLAPSED * jnp.maximum(count, _SHORT_CHAIN))
+        warns = is_due & ~state.has_warned & (collapsed * count > MOST_COLLAPSED * jnp.maximum(count, _SHORT_CHAIN))
         jax.lax.cond(is_due, lambda: _tell_the_host(_warn_of_collapse, warns * collapsed), lambda: None)
         return PMMHState(
             state.i + 1,

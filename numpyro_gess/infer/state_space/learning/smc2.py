@@ -21,6 +21,7 @@ from numpyro_gess.infer.model.site_record import Program
 from numpyro_gess.infer.results import FilterResult, require_predictions, require_same_precision
 from numpyro_gess.infer.runtime import failures, memory
 from numpyro_gess.infer.runtime.compilation.compiled import Compiled, has_tracers, is_staging
+from numpyro_gess.infer.runtime.cures import back_to_defaults
 from numpyro_gess.infer.runtime.driving.checkpoints import probe_positions
 from numpyro_gess.infer.runtime.driving.loops import While
 from numpyro_gess.infer.runtime.harness import Job, Outcome, Sampler
@@ -38,11 +39,11 @@ from numpyro_gess.infer.state_space.panel import IndependenceCheck, check_panel,
 from numpyro_gess.infer.state_space.twisting.dynamics import has_gaussian_latents, is_auto
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree
 from numpyro_gess.smc.resampling import Resampler, resolve_resampler
+from numpyro_gess.stats.verdict.rules.findings import MOST_COLLAPSED
 
 _FEWEST_STATES, _MOST_AT_FIRST, _MOST_STATES = 64, 256, 8192
 _WITH_A_TWIST = 16
 _MOST_ON_A_HUNCH = 1024  # filters that still die or collapse with so many may well do so with any number
-_MOST_COLLAPSED = 0.01  # well below the verdict's limit, since the run itself may do worse than its pilot
 _ALL = 2**31 - 1
 
 
@@ -261,7 +262,10 @@ class SMC2(Sampler):
                     own_key, args, kwargs, inputs, bar=bar, checkpoint=checkpoint, pilot=pilot, states=states
                 )
                 if not is_pilot:
-                    return self._settle(outcome)
+                    result = self._settle(outcome)
+                    return replace(
+                        result, cures=back_to_defaults(self, "num_state_particles", "num_moves") + result.cures
+                    )
                 is_pilot = states != (states := self._enough_states(outcome.result, states, length))
 
     def _first_states(self, args: tuple, kwargs: dict) -> int:
@@ -277,7 +281,7 @@ class SMC2(Sampler):
         factor = seen.noise * min(min(length, pilot.history.gess.shape[-1]) / time, 2) if seen.is_too_noisy else 1
         if states < _MOST_ON_A_HUNCH and log_evidence == -np.inf:
             factor = 8
-        elif states < _MOST_ON_A_HUNCH and factor == 1 and collapsed > _MOST_COLLAPSED:
+        elif states < _MOST_ON_A_HUNCH and factor == 1 and collapsed > MOST_COLLAPSED / 2:  # the run may do worse
             factor = min(4, _MOST_ON_A_HUNCH / states)
         return states if factor == 1 else min(max(_power_of_two(states * min(factor, 8)), _FEWEST_STATES), _MOST_STATES)
 

@@ -36,7 +36,6 @@ from numpyro_gess.smc.resampling import noise_of
 from numpyro_gess.stats.read.groups import SERIES
 
 _PRIOR_DRAWS, _FAR_RANK = 4000, 4
-_CURES = "more particles", "more state particles", "a guide for the states", "priors on the scale of the data"
 
 
 class SMC2State(NamedTuple):
@@ -128,7 +127,8 @@ def outcome(key: Array, loop: ParameterLoop, run: LoopState) -> Outcome:
 def _cures(loop: ParameterLoop) -> tuple[str, ...]:
     is_panel = isinstance(loop.filters, PanelFilters)
     automatic = advice(loop.model) if loop.filters.guide is None else ()
-    return *(() if is_panel else panels.advice(loop.model)), *automatic, *_CURES
+    apart, more_states = () if is_panel else panels.advice(loop.model), f"num_state_particles={4 * loop.filters.n}"
+    return f"num_particles={max(4 * loop.n, 4000)}", *apart, *automatic, more_states
 
 
 def with_length(series: Any, length: int, axis: int) -> Any:

@@ -1,37 +1,25 @@
 """The rules of the verdict. Each reads what a sample holds, and is silent where that is absent.
 
-docs/diagnostics.md gives their grounds, and benchmarks/calibration.py their record.
+docs/findings.md gives their grounds, and benchmarks/calibration.py their record.
 """
 
-from numpyro_gess.stats.verdict.rules.fits import bridge, chains
-from numpyro_gess.stats.verdict.rules.general import dependence, model, several_runs, variables, weights
-from numpyro_gess.stats.verdict.rules.smc import (
-    evidence,
-    fixed_lag,
-    lag,
-    likelihood,
-    moves,
-    states,
-    steps,
-    twist,
-    units,
-)
+from numpyro_gess.stats.verdict.rules import filters, fits, general, moves
 
+# Causes come before their symptoms, since the cures are offered in this order. The variables are judged last.
 RULES = (
-    weights,
-    dependence,
-    model,
-    chains,
-    bridge,
-    several_runs,
-    units,
-    steps,
-    twist,
-    fixed_lag,
-    lag,
-    states,
-    moves,
-    likelihood,
-    evidence,
-    variables,
+    general.model,
+    general.records,
+    fits.chains,
+    fits.bridge,
+    filters.twist,
+    moves.likelihood,
+    moves.moves,
+    filters.units,
+    filters.steps,
+    filters.lag,
+    filters.states,
+    filters.fixed_lag,
+    general.weights,
+    general.several_runs,
+    general.evidence,
 )
