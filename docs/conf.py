@@ -9,7 +9,7 @@ release = numpyro_gess.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx_copybutton"]
 
 root_doc = "docs/index"
-include_patterns = ["docs/*.md", "docs/api/*.rst", "notebooks/*.ipynb"]
+include_patterns = ["docs/*.md", "docs/api/*.rst", "notebooks/*.ipynb", "CHANGELOG.md"]
 exclude_patterns = [".*", "build"]
 nitpicky = True
 smartquotes = False  # docstrings quote string values
