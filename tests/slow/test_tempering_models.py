@@ -298,7 +298,7 @@ def test_data_that_are_impossible_at_the_first_category_are_no_rounding_error():
         seen = sample("seen", dist.Uniform())
         present = sample("present", dist.Categorical(shares))
         with numpyro.plate("visit", 3):
-            sample("counts", dist.Binomial(present, seen), obs=counts)
+            sample("counts", dist.Binomial(present, seen), obs=jnp.asarray(counts))
 
     result = ng.TemperedSMC(model).run(KEY)
     exact = np.log(shares @ stats.binom.pmf(counts[:, None, None], np.arange(8)[:, None], grid).prod(0).mean(1))
