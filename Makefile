@@ -8,7 +8,7 @@ PARTICLES = $(VENV)-particles
 PYTEST = OPENBLAS_NUM_THREADS=1 JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache \
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal --durations 10 --ignore tests/devices
 # Most tests spend their time compiling, which is nearly twice as fast without optimisation.
-UNOPTIMISED = XLA_FLAGS="--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=0"
+UNOPTIMISED = XLA_FLAGS=--xla_backend_optimization_level=0
 
 .PHONY: demo test test-slow test-devices lint check-api notebooks docs test-peers benchmarks
 

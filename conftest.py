@@ -1,6 +1,7 @@
 import gc
 import os
 import sys
+import time
 from importlib.metadata import version
 from pathlib import Path
 
@@ -18,6 +19,27 @@ gc.set_threshold(100_000, 20, 100)
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--deadline", type=float, help="skip the tests marked compiles that would start after this Unix time"
+    )
+    parser.addoption("--rotate", type=int, default=0, help="start so many tests in, and take the first ones last")
+
+
+def pytest_runtest_setup(item):
+    """What holds the releases and the manual to their word always runs."""
+    deadline = item.config.getoption("deadline")
+    is_promise = item.path.parent.name == "released" or item.path.name == "test_docs.py"
+    if deadline and time.time() > deadline and item.get_closest_marker("compiles") and not is_promise:
+        pytest.skip("past the deadline; make test-slow runs it")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_finish(session):
+    start = session.config.getoption("rotate") % max(len(session.items), 1)
+    session.items[:] = session.items[start:] + session.items[:start]
 
 
 def pytest_runtest_logfinish():
