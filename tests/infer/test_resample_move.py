@@ -197,4 +197,8 @@ def test_a_move_with_a_wrong_correction_is_doubted(sign):
         numpyro.sample("k", dist.Poisson(numpyro.sample("rate", dist.Gamma(2.0, 1.0))), obs=np.array([7, 4, 9]))
 
     diagnosis = ng.diagnose(ng.TemperedSMC(counts, num_particles=2000, move=Langevin(sign)).run(KEY))
-    assert (diagnosis.verdict == "reliable") == (sign == 1) == ("your move" not in " ".join(str(diagnosis).split()))
+    assert (
+        (diagnosis.verdict == "reliable")
+        == (sign == 1)
+        == ("density-mismatch" not in [x.code for x in diagnosis.findings])
+    )

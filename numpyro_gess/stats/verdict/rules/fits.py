@@ -37,8 +37,9 @@ def bridge(sample: WeightedSample) -> Iterator[Finding]:
     if (overlap := sample.signal("overlap").min(initial=1)) < 0.02:
         message = "No reference overlaps the fit's draws enough, so the log-evidence may be further off than its error."
         yield Finding("poor-overlap", "doubtful" if overlap else "unreliable", message, cures_for(sample))
-    if sample.signal("mismatch").any() or sample.signal("move_mismatch").any():
-        message = "The draws and the model's density disagree on a mean or a variance, by more than chance."
+    if (is_of_move := sample.signal("move_mismatch").any()) or sample.signal("mismatch").any():
+        message = "The draws and the model's density disagree on a mean or a variance, by more than chance. Check "
+        message += "your move's log q(back) - log q(forth)." if is_of_move else "that the model is the fit's."
         yield Finding("density-mismatch", "doubtful", message, cures_for(sample))
     if (count := sample.signal("num_components").max(initial=1)) > 1:
         message = (
