@@ -143,3 +143,10 @@ def test_more_draws_are_advised_only_where_they_work():
     cure = ng.diagnose(sampler.run(KEY, 1.0)).advice[0]
     assert ng.diagnose(replace(sampler, **eval(f"dict({cure})")).run(KEY, 1.0)).verdict == "reliable"
     assert ng.diagnose(replace(sampler, num_samples=4000).run(KEY, 1e-3)).advice == ("ng.TemperedSMC(model)",)
+
+
+def test_a_filter_that_never_resamples_is_told_to():
+    result = ng.ParticleFilter(linear.model, num_particles=2000, criterion=ng.Criterion(threshold=0)).run(
+        KEY, NORMAL[:60]
+    )
+    assert ng.diagnose(result).advice[0] == "criterion=ng.Criterion()" and result.cures == filtered().cures

@@ -39,8 +39,6 @@ from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import DEFAULT_CRITERION, CriterionLike, as_pytree, measure_of
 from numpyro_gess.smc.resampling import Resampler, noise_of, resolve_resampler
 
-_SELDOM = 0.05  # a threshold at which a filter hardly resamples
-
 
 @dataclass(frozen=True, eq=False)
 class ParticleFilter(Sampler):
@@ -302,9 +300,7 @@ class ParticleFilter(Sampler):
     def _cures(self, dynamics: Dynamics, smooths: bool) -> tuple[str, ...]:
         model, is_own = dynamics.model, not (self.guide is None or is_auto(self.guide)) or bool(self.look_ahead)
         automatic = () if is_auto(self.guide) else advice(model)
-        threshold = getattr(self.criterion, "threshold", None)
         return (
-            *["criterion=ng.Criterion()"] * (isinstance(threshold, int | float) and threshold < _SELDOM),
             *(() if is_own else panels.advice(model)),
             *(cure + ", look_ahead=None" * bool(self.look_ahead) for cure in automatic),
             f"num_particles={max(10 * self.num_particles, 10_000)}",

@@ -8,6 +8,7 @@ from numpyro_gess.stats.estimators import tails
 from numpyro_gess.stats.estimators.sample import TOO_FEW, WeightedSample
 from numpyro_gess.stats.verdict.rules.findings import FEW
 
+_SELDOM = 0.02  # a threshold at which weights collapse before they are resampled
 _SMALL_RUN = 1000  # in a larger one, collapsed weights do not tell how many draws would do
 
 
@@ -23,6 +24,8 @@ def draws_needed(sample: WeightedSample) -> float:
 def cures_for(sample: WeightedSample, *first: str, more_draws: bool = True) -> tuple[str, ...]:
     """The sampler's own in its order, but led by those that mention one of the words in ``first``."""
     cures = list(sample.cures or ["more draws", "a proposal with heavier tails or a closer fit"])
+    if "threshold" in (history := sample.group("smc_stats")) and (history["threshold"] < _SELDOM).any():
+        cures.insert(0, "criterion=ng.Criterion()")
     if sample.dependence != "genealogy":
         size = sample.log_weights.size
         needed = max(draws_needed(sample), 10 * size)
