@@ -52,11 +52,11 @@ def errors_from_history(gess: np.ndarray, resampled: np.ndarray, n: int) -> np.n
 
 def has_collapsed(sample: WeightedSample) -> bool:
     """Whether a few draws held the weight at some time. Their spread then says nothing of the evidence's error."""
+    if sample.kish < TOO_FEW:
+        return True
     if "gess" in (history := sample.group("smc_stats")):
-        return sample.kish < TOO_FEW or bool((history["gess"] < TOO_FEW).any())
-    return sample.kish < TOO_FEW or (
-        sample.pareto_k > tails.MOST_K_HAT and not tails.is_flat_on_top(sample.log_weights)
-    )
+        return bool((history["gess"] < TOO_FEW).any())
+    return sample.pareto_k > tails.MOST_K_HAT and not sample.is_flat_on_top
 
 
 def dead_runs(sample: WeightedSample) -> list[Any]:

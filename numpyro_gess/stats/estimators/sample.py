@@ -93,6 +93,10 @@ class WeightedSample:
         return tails.limit_for(int(np.sum(self.log_weights > -np.inf)))
 
     @cached_property
+    def is_flat_on_top(self) -> bool:
+        return tails.is_flat_on_top(self.log_weights)
+
+    @cached_property
     def kish(self) -> float:
         return float(array_gess(self.log_weights))
 

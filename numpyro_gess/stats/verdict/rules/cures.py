@@ -14,7 +14,7 @@ _SMALL_RUN = 1000  # in a larger one, collapsed weights do not tell how many dra
 
 def draws_needed(sample: WeightedSample) -> float:
     """For a G-ESS of twice ``FEW``, and for k-hat to be within its limit (Vehtari et al., 2024)."""
-    k_hat = 0 if tails.is_flat_on_top(sample.log_weights) else sample.pareto_k
+    k_hat = 0 if sample.is_flat_on_top else sample.pareto_k
     if k_hat > tails.MOST_K_HAT:
         return math.inf
     needed = max(2 * FEW * sample.log_weights.size / sample.kish, 2 * 10 ** (1 / (1 - k_hat)) if k_hat > 0 else 0)

@@ -24,7 +24,7 @@ def of_chains(signals: Mapping[str, float], num_draws: int = 0) -> Iterator[Find
     longer = f"MCMC(kernel, num_warmup=2000, num_samples={max(num_draws, 2000)}, num_chains=4)"
     if (r_hat := signals.get("r_hat", 1)) > 1.05:
         message = f"The fit's chains disagree: r-hat is up to {r_hat:.2f}."
-        yield Finding("unmixed-chains", graded(r_hat, 1, 1.2), message, (longer, _FROM_THE_PRIOR))
+        yield Finding("unmixed-chains", "unreliable" if r_hat > 1.2 else "doubtful", message, (longer, _FROM_THE_PRIOR))
     elif (size := signals.get("chain_ess", FEW)) < FEW:
         message = f"The fit's chains are worth as few as {size:.0f} draws."
         yield Finding("unmixed-chains", "unreliable" if size < TOO_FEW else "doubtful", message, (longer,))

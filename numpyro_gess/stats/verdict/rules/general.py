@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from numpyro_gess.measures.evaluate import array_gess
-from numpyro_gess.stats.estimators import runs, tails
+from numpyro_gess.stats.estimators import runs
 from numpyro_gess.stats.estimators.sample import TOO_FEW, WeightedSample
 from numpyro_gess.stats.estimators.selection import row_labels
 from numpyro_gess.stats.verdict.rules.cures import cures_for, draws_needed
@@ -54,7 +54,7 @@ def records(sample: WeightedSample) -> Iterator[Finding]:
 
 
 def why_k_hat_is_void(sample: WeightedSample) -> str | None:
-    if tails.is_flat_on_top(sample.log_weights):
+    if sample.is_flat_on_top:
         return "the largest weights are equal up to rounding"
     is_level = float(array_gess(sample.log_weights, "inv_max")) > max(sample.log_weights.size / 10, FEW)
     if is_level and sample.signal("evidence_gap").size:  # as where modes differ in height
@@ -62,16 +62,19 @@ def why_k_hat_is_void(sample: WeightedSample) -> str | None:
     return None
 
 
+def _has_heavy_tail(sample: WeightedSample) -> bool:
+    return sample.pareto_k > sample.pareto_k_limit and not why_k_hat_is_void(sample)
+
+
 def weights(sample: WeightedSample) -> Iterator[Finding]:
-    is_void, cures = bool(why_k_hat_is_void(sample)), cures_for(sample)
-    is_heavy = sample.pareto_k > sample.pareto_k_limit and not is_void
+    is_heavy, cures = _has_heavy_tail(sample), cures_for(sample)
     if is_heavy:
         message = "The weights' tail is too heavy, so estimates and every G-ESS may change with the next draw."
         yield Finding("heavy-tail", "unreliable", message + _what_it_would_take(sample), cures)
     if sample.kish < (FEW if sample.draws is None else FEW / 2):  # with draws, each variable is judged for itself
         message = f"The weights are worth about {sample.kish:.0f} draws." + _what_it_would_take(sample) * (not is_heavy)
         yield Finding("few-draws", _by_size(sample.kish), message, cures)
-    elif math.isnan(sample.pareto_k) and not is_void and _has_lone_peak(sample.log_weights):
+    elif math.isnan(sample.pareto_k) and not why_k_hat_is_void(sample) and _has_lone_peak(sample.log_weights):
         yield Finding("unfitted-tail", "doubtful", "One weight stands out, and too few differ to fit a tail.", cures)
 
 
@@ -114,7 +117,7 @@ def evidence(sample: WeightedSample) -> Iterator[Finding]:
     if excess > 0.15 or corrected > MOST_ERROR:
         gap = gaps.max(initial=corrected)
         message = f"Two estimates of the log-evidence differ by {gap:.1f}, so the particles lagged or lost mass."
-        yield Finding("evidence-gap", graded(excess, -1, 2), message, cures_for(sample))
+        yield Finding("evidence-gap", "unreliable" if excess > 2 else "doubtful", message, cures_for(sample))
 
 
 def variables(sample: WeightedSample, names: Collection[str]) -> Iterator[Finding]:
@@ -140,7 +143,7 @@ def variables(sample: WeightedSample, names: Collection[str]) -> Iterator[Findin
         message = f"the mean rests on few draws: ess_mean is as low as {least:.0f}"
         cures = cures_for(sample, "smooth", "SMC2")
         yield finding("noisy-mean", _by_size(float(np.nanmax(ess))), ess < max(FEW, 1.5 * least), message, cures)
-    if sample.pareto_k > sample.pareto_k_limit and not why_k_hat_is_void(sample):
+    if _has_heavy_tail(sample):
         return
     # Among many rows some k-hat is high by chance. In a tail that matters, a few draws also make up the variance.
     if (heavy := (k_hat > 0.6) & (contributors < TOO_FEW)).any():
