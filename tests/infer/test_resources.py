@@ -33,18 +33,19 @@ def test_appending_shares_memory_but_never_changes_an_earlier_array():
 
 
 def test_programs_beyond_the_capacity_and_those_of_a_dropped_owner_are_freed():
+    others = get_backend().live_executables()  # held, since JAX's caches may drop them at any time
+
     def live():
         gc.collect()
-        return len(get_backend().live_executables())
+        new = [program for program in get_backend().live_executables() if program not in others]
+        return sum("cbrt" in program.hlo_modules()[0].to_string() for program in new)
 
-    compiled = Compiled(lambda x, args, kwargs: jnp.sin(x), [], {}, capacity=3)
-    compiled(np.ones(1), (), {})
-    others = live() - 1
-    for size in range(2, 8):
+    compiled = Compiled(lambda x, args, kwargs: jnp.cbrt(x), [], {}, capacity=3)
+    for size in range(1, 8):
         compiled(np.ones(size), (), {})
-    assert live() == others + 3
+    assert live() == 3
     del compiled
-    assert live() == others
+    assert live() == 0
 
 
 def test_programs_that_differ_only_in_the_argument_that_they_read_are_not_confused():
