@@ -19,7 +19,7 @@ from numpyro_gess.smc import kernel
 from numpyro_gess.smc.genealogy import variance_term
 from numpyro_gess.smc.proposals.fitting import centred
 
-_FIRST_SHARE = 0.1  # of a coordinate's size. A walk that is too short grows threefold in a pass
+_FIRST_SHARE = 0.3  # of a coordinate's size. A walk that is too short grows threefold in a pass
 
 
 class Walk(NamedTuple):
