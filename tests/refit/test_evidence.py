@@ -197,3 +197,26 @@ def test_a_fit_without_its_data_and_flat_entries_are_refused():
         ng.evidence({"b": draws[:, 0]}, lambda: numpyro.sample("b", dist.Normal()))
     with pytest.raises(ValueError, match="obs_mask leaves"):
         ng.evidence({"b": draws[:, 0], "y_unobserved": draws[:, 1:]}, masked)
+
+
+def test_a_long_tail_puts_only_its_own_variable_in_doubt():
+    def with_nuisance(prior_sd):
+        numpyro.sample("scale", dist.HalfCauchy())
+        numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal(0, prior_sd))), obs=0.8)
+
+    rng, narrow, wide = np.random.default_rng(0), partial(with_nuisance, 1.0), partial(with_nuisance, 1.2)
+    fit = ng.evidence({"mean": rng.normal(0.4, 0.5**0.5, 4000), "scale": abs(rng.standard_cauchy(4000))}, narrow)
+    other = ng.reweight(fit, narrow, wide)
+    assert ng.diagnose(fit).verdict == ng.diagnose(other).verdict == "doubtful" and not ng.diagnose(fit).advice
+    assert ng.diagnose(other, "mean").verdict == "reliable"
+    assert set(ng.compare_evidence({"narrow": fit, "wide": other})["verdict"]) == {"reliable"}
+    assert_near(other, stats.norm.logpdf(0.8, 0, np.hypot(1, 1.2)))
+
+
+@pytest.mark.parametrize(
+    "make, pointer",
+    [(lambda: "draws.csv", "read_csv"), (nuts, r"evidence\(fit\)"), (lambda: ng.loo(nuts()), "'trusted' of its folds")],
+)
+def test_what_has_no_weights_is_told_where_to_go(make, pointer):
+    with pytest.raises(TypeError, match=pointer):
+        ng.diagnose(make())

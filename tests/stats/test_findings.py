@@ -85,18 +85,18 @@ RULES = [
     ("not-finite", lambda x: plain(np.r_[x, NORMAL[1:]]), np.nan, 0),
     ("noisy-mean", lambda n: plain(np.repeat(NORMAL[:n], 4000 // n)), 20, 50),
     ("long-tail", lambda k: plain(RANKS**-k), 0.9, 0.1),
-    ("collapse", dipping_to, 9, 11),
+    ("collapse", dipping_to, 14, 16),
     ("thin-steps", dipping_to, 25, 35),
     ("lagging-filter", signal("lag", log_evidence_se=0.3), 2.3, 2.1),
     ("lagging-filter", signal("recent_lag", recent_families=40), 2.3, 2.1),
     ("one-state", in_one_state, 2, 0),
     ("second-mode", signal("unreached_mode"), 1, 0),
     ("short-lag", lambda x: with_signals(smoothing_lag=4, lag_shift=x) if x else plain(), 0.2, None),
-    ("failed-units", with_units, 9, 11),
+    ("failed-units", with_units, 14, 16),
     ("drift", signal("drift"), 0.4, 0.2),
     ("unmixed-moves", signal("memory"), 0.7, 0.5),
     ("stranded", signal("stranded"), 0.2, 0.1),
-    ("noisy-likelihood", signal("log_likelihood_sd"), 2.1, 1.9),
+    ("noisy-likelihood", signal("log_likelihood_sd"), 2.6, 2.4),
     ("collapsed-filters", signal("collapsed_filters"), 0.03, 0.01),
     ("beyond-prior", signal("beyond_prior", most_collapsed=0.6), 0.6, 0.4),
     ("parameter-shift", signal("shift"), 4.1, 3.9),
@@ -127,6 +127,20 @@ def test_var_names_aims_the_verdict(capsys):
     assert "can be trusted" in capsys.readouterr().out
     with pytest.raises(KeyError, match="slope"):
         ng.diagnose(result, "slope")
+
+
+def test_rows_that_rest_on_ancestors_need_more_draws():
+    """A mean of 36 effective draws is off by 0.3 sd with a chance of 7%."""
+    assert codes(plain(effective_draws={"x": np.array(36.0)})) == {"noisy-mean"}
+    assert not codes(plain(effective_draws={"x": np.array(50.0)})) and not codes(plain(np.repeat(NORMAL[:40], 100)))
+
+
+@pytest.mark.parametrize(("size", "is_heavy"), [(10, False), (200, True)])
+def test_k_hat_counts_in_a_filter_only_if_a_particle_has_weight_to_speak_of(size, is_heavy):
+    weights = 1 + size * (np.arange(2000) + 1.0) ** -1.2
+    log_weights = np.log(weights / weights.mean()) + filtered().log_evidence
+    assert "heavy-tail" in codes(log_weights, log=True)
+    assert ("heavy-tail" in codes(replace(filtered(), log_weights=log_weights))) == is_heavy
 
 
 def test_no_error_is_quoted_after_a_collapse():

@@ -168,10 +168,10 @@ def test_the_step_of_an_outlier_is_named_in_a_reliable_run():
         scan(step, None, y)
 
     sampler = ng.ParticleFilter(model, num_particles=1000, criterion=ng.Criterion(threshold=1))
-    plain, outlying = (sampler.run(KEY, np.array([0.3, -0.5, y, 0.1])) for y in (0.8, 4.75))  # kish is 780, or 20
-    assert (
-        not codes(plain) and ng.diagnose(outlying).verdict == "reliable" and rows_of(outlying, "thin-steps") == ("2",)
-    )
+    plain, *others = (sampler.run(KEY, np.array([0.3, -0.5, y, 0.1])) for y in (0.8, *np.arange(3.5, 5.5, 0.2)))
+    thin = [result for result in others if 15 < result.history.gess[2] < 30]
+    assert thin and not codes(plain)
+    assert all(ng.diagnose(result).verdict == "reliable" and rows_of(result, "thin-steps") == ("2",) for result in thin)
 
 
 def test_a_few_particles_below_the_last_digit_get_a_remark_and_more_a_doubt():

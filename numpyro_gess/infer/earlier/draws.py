@@ -26,7 +26,7 @@ from numpyro_gess.stats.estimators.sample import WeightedSample
 from numpyro_gess.stats.read import naming
 from numpyro_gess.stats.read.groups import ROOT
 from numpyro_gess.stats.read.sources import groups_of, sample_dims_of
-from numpyro_gess.stats.verdict.diagnosis import judge
+from numpyro_gess.stats.verdict.diagnosis import verdict_to_build_on
 
 
 class Earlier(NamedTuple):
@@ -140,7 +140,7 @@ class Earlier(NamedTuple):
             draws,
             jnp.asarray(sample.log_weights - special.logsumexp(sample.log_weights, b=1 / n)),
             *(evidence or (0.0, 0.0)),
-            is_doubtful=judge(sample, "kish").verdict != "reliable",
+            is_doubtful=verdict_to_build_on(sample) != "reliable",
             evidence_is_mean_weight=bool(is_mean) and not sample.signal("carried_error").any(),
             is_ratio=evidence is None or runs.is_ratio(sample),
             # Weighted draws from elsewhere may be a Markov chain's, like unweighted ones.

@@ -22,7 +22,7 @@ from numpyro_gess.infer.results import Result
 from numpyro_gess.stats.arviz.rounding import Table
 from numpyro_gess.stats.estimators import runs
 from numpyro_gess.stats.estimators.reading import read_sample
-from numpyro_gess.stats.verdict.diagnosis import judge
+from numpyro_gess.stats.verdict.diagnosis import verdict_to_build_on
 
 
 @jax.default_matmul_precision("highest")
@@ -112,8 +112,8 @@ def compare_evidence(
 
     A model's ``probability`` is proportional to its prior times its evidence. Its ``bayes_factor`` is its evidence
     over that of the first row. The columns that end in ``_se`` are Monte Carlo errors, by the delta method, for
-    independent estimates. ``verdict`` is that of :func:`diagnose`, and any but "reliable" brings a warning. It is an
-    error if a result holds only a ratio of evidences, and a warning if two saw different data.
+    independent estimates. ``verdict`` is that of :func:`diagnose`, but for a variable's long tail, and any but
+    "reliable" brings a warning. So do two results of different data. One with only a ratio of evidences is an error.
 
     results
         By name, the result of :func:`evidence` or of any sampler, or its ArviZ container.
@@ -158,7 +158,7 @@ def _row(name: str, result: Any) -> tuple[tuple[float, float, str], list[np.ndar
     if pooled is None or runs.is_ratio(sample):
         raise ValueError(f"{name!r} holds no evidence, or only a ratio of two; start from evidence(fit)")
     observed: Mapping[Any, Any] = sample.source.groups.get("observed_data", {})
-    return (*pooled, judge(sample, "kish").verdict), [x.values for x in observed.values()]
+    return (*pooled, verdict_to_build_on(sample)), [x.values for x in observed.values()]
 
 
 def _odds(names: list[str], prior: Mapping[str, float] | Sequence[float] | None) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from numpyro_gess.stats.estimators import tails
-from numpyro_gess.stats.estimators.sample import TOO_FEW, WeightedSample
+from numpyro_gess.stats.estimators.sample import TOO_FEW, TOO_FEW_AT_A_STEP, WeightedSample
 
 _LINEAR_GAUSSIAN = 0.02  # the sd of the error in a step's log-density
 
@@ -55,7 +55,7 @@ def has_collapsed(sample: WeightedSample) -> bool:
     if sample.kish < TOO_FEW:
         return True
     if "gess" in (history := sample.group("smc_stats")):
-        return bool((history["gess"] < TOO_FEW).any())
+        return bool((history["gess"] < TOO_FEW_AT_A_STEP).any())
     return sample.pareto_k > tails.MOST_K_HAT and not sample.is_flat_on_top
 
 

@@ -19,6 +19,7 @@ from numpyro_gess.stats.estimators.selection import row_blocks
 from numpyro_gess.stats.read.sources import Source
 
 TOO_FEW = 10  # effective draws, below which weights have collapsed and no error from them holds
+TOO_FEW_AT_A_STEP = 15  # of SMC. With 10 to 15, one in three filters that passed all else was wrong
 
 
 class WeightedSample:

@@ -48,7 +48,8 @@ def no_weights(names: Collection[Hashable]) -> str:
     hint = (
         "Stan's MCMC draws have none"
         if "accept_stat__" in names
-        else "say which holds them with var_name=, and if they are logs with log="
+        else "say which holds them with var_name=, and if they are logs with log=. "
+        "Equally weighted draws, such as a forecast's, need only NumPy or az.summary"
     )
     return f"found no weights among the columns {listed}; {hint}"
 

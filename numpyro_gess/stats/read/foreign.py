@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
+from os import PathLike
 from typing import Any
 
 import jax
@@ -25,6 +26,10 @@ def weights_in(data: Any, var_name: str | None, log: bool | None, sites: Collect
     """The weights in ``data``, or else ``data`` itself. The ``sites`` of a model are never the weights."""
     if hasattr(data, "get_weighted_samples"):  # NumPyro's NestedSampler
         data = data.get_weighted_samples()
+    if isinstance(data, str | PathLike):
+        raise TypeError(f"found no weights in {data!r:.60}; read a file first, with pandas.read_csv or with load")
+    if isinstance(getattr(data, "folds", None), pd.DataFrame):
+        raise TypeError("a cross-validation has a verdict for each fold, in the column 'trusted' of its folds")
     if hasattr(data, "elpd_loo") and not hasattr(data, "log_weights"):
         raise ValueError("ArviZ 0.x keeps no weights in a loo result; call loo_gess on the InferenceData")
     if isinstance(data, pd.Series | pd.DataFrame):

@@ -15,7 +15,10 @@ from numpyro_gess._common import warn
 LOG_NAMES = ("log_weights", "log_weight", "log_importance_weights", "filtered_log_weights", "logwt", "log_w", "lw")
 LINEAR_NAMES = ("importance_weights", "weights", "weight")
 NAMES = (*LOG_NAMES, *LINEAR_NAMES)
-CHAINS_HAVE_NONE = "chains of MCMC, PMMH included, have none, and are judged by r_hat and n_eff in print_summary()"
+CHAINS_HAVE_NONE = (
+    "chains of MCMC, PMMH included, have none, and are judged by r_hat and n_eff in print_summary(). "
+    "evidence(fit) and reweight(fit, ...) make results of them"
+)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -139,11 +139,10 @@ def judge(
     names = select_variables([str(name) for name in sample.draws or ()], var_names, filter_vars)
     findings = (*(finding for rule in RULES for finding in rule(sample)), *general.variables(sample, names))
     faults = [finding for finding in findings if finding.severity != "remark"]
-    is_unreliable = any(finding.severity == "unreliable" for finding in faults)
     sizes = array_gess(sample.log_weights, resolve_many(measures))
     excuse = sample.pareto_k > sample.pareto_k_limit and general.why_k_hat_is_void(sample)
     return Diagnosis(
-        verdict="unreliable" if is_unreliable else "doubtful" if faults else "reliable",
+        verdict=_worst(findings),
         num_draws=sample.log_weights.size,
         gess={label: float(size) for label, size in sizes.items()},
         pareto_k=sample.pareto_k,
@@ -154,3 +153,13 @@ def judge(
         subject="the weights" if sample.draws is None else "the result",
         findings=findings,
     )
+
+
+def verdict_to_build_on(sample: WeightedSample) -> Verdict:
+    """For its evidence, or for draws that are weighted anew. A variable's long tail spoils only its own mean."""
+    return _worst(finding for finding in judge(sample, "kish").findings if finding.code != "long-tail")
+
+
+def _worst(findings: Iterable[Finding]) -> Verdict:
+    severities = {finding.severity for finding in findings}
+    return "unreliable" if "unreliable" in severities else "doubtful" if "doubtful" in severities else "reliable"

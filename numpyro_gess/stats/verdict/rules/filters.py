@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from numpyro_gess.stats.estimators.sample import TOO_FEW, WeightedSample
+from numpyro_gess.stats.estimators.sample import TOO_FEW_AT_A_STEP, WeightedSample
 from numpyro_gess.stats.verdict.rules.cures import cures_for
 from numpyro_gess.stats.verdict.rules.findings import ENOUGH_FAMILIES, FOR_ONE_MEAN, Finding, graded, listed
-from numpyro_gess.stats.verdict.rules.general import MOST_ERROR
+from numpyro_gess.stats.verdict.rules.general import MOST_ERROR, has_draws_to_judge
 
 _MOST_LAG = 2.2
 _MOST_SHIFT = 0.15  # in sds, root mean square over time; the worst time is then off by about twice that
@@ -22,10 +22,10 @@ def steps(sample: WeightedSample) -> Iterator[Finding]:
     if "gess" not in (history := sample.group("smc_stats")):
         return
     lowest = history["gess"].min("chain")
-    if collapsed := _lowest_first(lowest, TOO_FEW):
+    if collapsed := _lowest_first(lowest, TOO_FEW_AT_A_STEP):
         message = (
-            f"At {len(collapsed)} of {lowest.size} steps the G-ESS fell below {TOO_FEW} before resampling (worst "
-            f"first: {listed(collapsed)}); the evidence, and estimates at those steps, rest on a few particles."
+            f"At {len(collapsed)} of {lowest.size} steps the G-ESS fell below {TOO_FEW_AT_A_STEP} before resampling "
+            f"(worst first: {listed(collapsed)}); the evidence, and estimates at those steps, rest on a few particles."
         )
         # New states let a filter recover. Along a path of temperatures, what is lost stays lost.
         is_lost = "temperature" in history
@@ -33,7 +33,7 @@ def steps(sample: WeightedSample) -> Iterator[Finding]:
         return
     if "filtered_gess" in history:  # a twisted filter's moments rest on other weights than it resamples by
         lowest = lowest.clip(max=history["filtered_gess"].where(history["is_approximate"] == 0, np.inf).min("chain"))
-    if sample.group("filtered_mean") and (thin := _lowest_first(lowest, FOR_ONE_MEAN)):
+    if sample.group("filtered_mean") and has_draws_to_judge(sample) and (thin := _lowest_first(lowest, FOR_ONE_MEAN)):
         message = (
             f"At {len(thin)} of {lowest.size} steps the G-ESS fell below {FOR_ONE_MEAN} (worst first: {listed(thin)}); "
             "do not rely on filtered_mean and filtered_sd there, or soon after."
@@ -88,8 +88,8 @@ def units(sample: WeightedSample) -> Iterator[Finding]:
     if not (by_unit := sample.group("unit_stats")):
         return
     least, error = by_unit["least_gess"].min("chain"), by_unit["log_evidence_se"].max("chain")
-    worst_first = np.argsort(-error.values)
-    if rows := _labels(error, worst_first[((least < TOO_FEW) | (error > MOST_ERROR)).values[worst_first]]):
+    worst_first, has_failed = np.argsort(-error.values), (least < TOO_FEW_AT_A_STEP) | (error > MOST_ERROR)
+    if rows := _labels(error, worst_first[has_failed.values[worst_first]]):
         message = f"The filter failed in {_named(rows)}: few particles were left, or the evidence is uncertain."
         yield Finding("failed-units", "doubtful", message, cures_for(sample), rows)
 

@@ -19,7 +19,10 @@ def chains(sample: WeightedSample) -> Iterator[Finding]:
 
 def of_chains(signals: Mapping[str, float], num_draws: int = 0) -> Iterator[Finding]:
     if share := signals.get("divergent_share", 0):
-        message = f"{share:.2%} of the fit's transitions diverged, so its chains may avoid a part of the posterior."
+        message = (
+            f"{share:.2%} of the fit's transitions diverged, so its chains may avoid a part of the posterior. If a "
+            "higher target_accept_prob has not stopped that, reparameterise the model or use lighter-tailed priors."
+        )
         yield Finding("divergences", graded(share, 0.001), message, ("target_accept_prob=0.99", _FROM_THE_PRIOR))
     longer = f"MCMC(kernel, num_warmup=2000, num_samples={max(num_draws, 2000)}, num_chains=4)"
     if (r_hat := signals.get("r_hat", 1)) > 1.05:

@@ -56,10 +56,19 @@ def records(sample: WeightedSample) -> Iterator[Finding]:
 def why_k_hat_is_void(sample: WeightedSample) -> str | None:
     if sample.is_flat_on_top:
         return "the largest weights are equal up to rounding"
-    is_level = float(array_gess(sample.log_weights, "inv_max")) > max(sample.log_weights.size / 10, FEW)
-    if is_level and sample.signal("evidence_gap").size:  # as where modes differ in height
+    is_light = (inv_max := float(array_gess(sample.log_weights, "inv_max"))) > FEW
+    if (
+        is_light and inv_max > sample.log_weights.size / 10 and sample.signal("evidence_gap").size
+    ):  # as where modes differ in height
         return "no weight is ten times the mean, and a second estimate checks them"
+    if is_light and sample.group("filtered_mean"):  # discrete states give a few levels of weight, and no tail
+        return "no particle has 1% of the weight, and a filter's steps are judged by their G-ESS"
     return None
+
+
+def has_draws_to_judge(sample: WeightedSample) -> bool:
+    """With fewer, the finding on the weights covers every variable and every step."""
+    return sample.kish >= FEW / 2
 
 
 def _has_heavy_tail(sample: WeightedSample) -> bool:
@@ -71,7 +80,7 @@ def weights(sample: WeightedSample) -> Iterator[Finding]:
     if is_heavy:
         message = "The weights' tail is too heavy, so estimates and every G-ESS may change with the next draw."
         yield Finding("heavy-tail", "unreliable", message + _what_it_would_take(sample), cures)
-    if sample.kish < (FEW if sample.draws is None else FEW / 2):  # with draws, each variable is judged for itself
+    if sample.kish < FEW if sample.draws is None else not has_draws_to_judge(sample):
         message = f"The weights are worth about {sample.kish:.0f} draws." + _what_it_would_take(sample) * (not is_heavy)
         yield Finding("few-draws", _by_size(sample.kish), message, cures)
     elif math.isnan(sample.pareto_k) and not why_k_hat_is_void(sample) and _has_lone_peak(sample.log_weights):
@@ -137,8 +146,9 @@ def variables(sample: WeightedSample, names: Collection[str]) -> Iterator[Findin
     if (is_broken := ~np.isfinite(mean)).any():
         yield finding("not-finite", "doubtful", is_broken, "some draws are NaN or infinite")
     chances = np.nan_to_num(2 * special.ndtr(-_TOLERATED_MISS * np.sqrt(ess)))
-    is_news = sample.kish >= FEW / 2  # else the weights' own finding covers every variable
-    if chances.sum() > _TOLERATED_CHANCE and is_news:
+    # The worth of a path's row is a rough figure. At the usual limit, 3 in 10 of the smoothers just within were wrong.
+    is_noisy = chances.sum() > _TOLERATED_CHANCE / (2 if sample.group("effective_draws") else 1)
+    if is_noisy and has_draws_to_judge(sample):
         least = float(np.nanmin(ess))
         message = f"the mean rests on few draws: ess_mean is as low as {least:.0f}"
         cures = cures_for(sample, "smooth", "SMC2")
@@ -151,6 +161,7 @@ def variables(sample: WeightedSample, names: Collection[str]) -> Iterator[Findin
             f"the mean rests on a heavy tail: pareto_k_mean is up to {k_hat[heavy].max():.2f}. If the posterior itself "
             "has that tail, report an interval, and judge the other variables by var_names"
         )
-        yield finding("long-tail", "doubtful", heavy, message, cures_for(sample, more_draws=False))
-    elif (long := (k_hat > 0.4) & (contributors < FOR_ONE_MEAN)).any() and is_news:
+        cures = () if sample.is_flat_on_top else cures_for(sample, more_draws=False)  # equal weights are not to blame
+        yield finding("long-tail", "doubtful", heavy, message, cures)
+    elif (long := (k_hat > 0.4) & (contributors < FOR_ONE_MEAN)).any() and has_draws_to_judge(sample) and not is_noisy:
         yield finding("long-tail", "remark", long, "the sd rests on a few draws and may be far off; prefer intervals")

@@ -30,7 +30,7 @@ def moves(sample: WeightedSample) -> Iterator[Finding]:
 
 def likelihood(sample: WeightedSample) -> Iterator[Finding]:
     cures = cures_for(sample, "panel", "guide", "num_state_particles")
-    if (sd := sample.signal("log_likelihood_sd").max(initial=0)) > 2:
+    if (sd := sample.signal("log_likelihood_sd").max(initial=0)) > 2.5:
         message = (
             f"The filters estimate the log-likelihood with an sd of {sd:.1f} or more, so luck selects the parameters."
         )
