@@ -11,7 +11,6 @@ from numpyro_gess._common import Array
 from numpyro_gess.smc.proposals.fitting import centred, standardised
 
 _LEAST_PROGRESS = 0.04  # a full round that forgets less has met something that the move cannot cross
-_SHORTEST_ROUND = 2
 
 
 class Progress(NamedTuple):
@@ -30,7 +29,8 @@ class Progress(NamedTuple):
 class Stopping(NamedTuple):
     """Stop at an ``autocorrelation`` and after some ``stationary_rounds``, within the limits on the steps.
 
-    A round is as long as the particles seem to need to decorrelate, up to ``longest_round`` steps.
+    A round is as long as the particles seem to need to decorrelate, from ``shortest_round`` to ``longest_round`` steps.
+    A shift counts if it is ``margin`` times as large as chance would make it among independent particles.
     """
 
     autocorrelation: Array | float
@@ -38,6 +38,8 @@ class Stopping(NamedTuple):
     longest_round: int
     most_steps: Array | int
     least_steps: Array | int = 0
+    shortest_round: int = 2
+    margin: float = 1.0
 
     def start(self, length: Array) -> Progress:
         none = jnp.zeros((), int)
@@ -57,13 +59,14 @@ class Stopping(NamedTuple):
         is_decorrelating = (autocorrelation > aim) & (progress.autocorrelation - autocorrelation > least)
         rate = jnp.log(jnp.clip(autocorrelation, 1e-3, 0.999)) / steps
         needed = jnp.ceil(jnp.log(aim / jnp.where(is_decorrelating, autocorrelation, 1)) / rate)
-        stationary_rounds = jnp.where(_has_shifted(before, after, weights), 0, progress.stationary_rounds + 1)
+        has_shifted = _has_shifted(before, after, weights, self.margin)
+        stationary_rounds = jnp.where(has_shifted, 0, progress.stationary_rounds + 1)
         length = jnp.minimum(needed, self.longest_round).astype(int)
         return self._limited(Progress(steps, autocorrelation, is_decorrelating, stationary_rounds, length))
 
     def _limited(self, progress: Progress) -> Progress:
         owed = jnp.maximum(progress.length, self.least_steps - progress.steps)
-        wanted = jnp.clip(owed, _SHORTEST_ROUND, self.longest_round)
+        wanted = jnp.clip(owed, self.shortest_round, self.longest_round)
         return progress._replace(length=jnp.minimum(wanted, self.most_steps - progress.steps))
 
 
@@ -72,16 +75,17 @@ def columns(particles: Any) -> Array:
     return jnp.column_stack([particles.position, particles.log_ratio])
 
 
-def _has_shifted(before: Array, after: Array, weights: Array) -> Array:
+def _has_shifted(before: Array, after: Array, weights: Array, margin: float) -> Array:
     """Test the centre and both tails of each column, against the largest score that chance would usually give.
 
     In equilibrium each change is as likely as its reverse. Copies change alike, so a first round after resampling often
-    fails the test by chance. Without those further rounds, a funnel's neck was missed in 3 of 10 runs.
+    fails the test by chance. Without those further rounds, tempering missed a funnel's neck in 3 of 10 runs.
     """
     old, new = (_scaled(x, before, weights) for x in (before, after))
     old, new = (jnp.hstack([x, jnp.maximum(x - 2, 0), jnp.minimum(x + 2, 0)]) for x in (old, new))
     changes = weights[:, None] * (new - old)
-    return jnp.any(abs(changes.sum(0)) > np.sqrt(2 * np.log(old.shape[1])) * jnp.linalg.norm(changes, axis=0))
+    chance = np.sqrt(2 * np.log(old.shape[1])) * jnp.linalg.norm(changes, axis=0)
+    return jnp.any(abs(changes.sum(0)) > margin * chance)
 
 
 def _scaled(columns: Array, like: Array, weights: Array) -> Array:

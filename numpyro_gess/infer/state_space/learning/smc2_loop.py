@@ -59,7 +59,7 @@ class Stage(NamedTuple):
 class ParameterLoop:
     """``n`` parameter particles over the first ``length`` steps of the model's scan; any others are padding.
 
-    A pilot makes few moves, and stops if the filters are noisy.
+    A pilot makes few moves, none of them for the end's sake, and stops if the filters are noisy.
     """
 
     def __init__(
@@ -74,7 +74,7 @@ class ParameterLoop:
         length: Array,
     ) -> None:
         self.filters, self.n, self.criterion, self.resampler = filters, n, criterion, resampler
-        self._num_moves, self._omits_nan, self._is_pilot = num_moves, omits_nan, is_pilot
+        self._num_moves, self._omits_nan, self.is_pilot = num_moves, omits_nan, is_pilot
         key, position, time = fixed_key(), filters.parameters.example, jnp.int32(0)
         self.model = filters.model_at(key, position)
         self._length = jnp.minimum(length, self.model.length)
@@ -157,7 +157,7 @@ class ParameterLoop:
         return batches.each(fn, *rows, most=max(_STATES_AT_ONCE // self.filters.n, 1))
 
     def _goes_on(self, run: LoopState) -> Array:
-        return (run.state.failed_step < 0) & ~(self._is_pilot & run.diagnostics.is_too_noisy)
+        return (run.state.failed_step < 0) & ~(self.is_pilot & run.diagnostics.is_too_noisy)
 
     def _step(self, key: Array, stage: Stage) -> Stage:
         """Make a round of moves, or begin the next stage if they are done; a time's first one steps the filters."""
@@ -212,7 +212,7 @@ class ParameterLoop:
             info.resampled,
             self.floor(run),
             Moves.start(state.particles, stage.moves.adaptation, self._stopping(info.resampled)),
-            info.resampled | is_due,
+            info.resampled | (is_due & ~self.is_pilot),
         )
 
     def _moved(self, key: Array, stage: Stage) -> Stage:
@@ -235,8 +235,10 @@ class ParameterLoop:
         )
 
     def _stopping(self, resampled: Array) -> Stopping:
-        most = jnp.where(self._is_pilot, _MOVES_OF_A_PILOT, self._num_moves or _MOST_MOVES)
-        return Stopping(jnp.where(resampled, _AUTOCORRELATION, 1), 1, _LONGEST_ROUND, most, self._num_moves or 0)
+        most = jnp.where(self.is_pilot, _MOVES_OF_A_PILOT, self._num_moves or _MOST_MOVES)
+        aim = jnp.where(resampled, _AUTOCORRELATION, 1)
+        # A step filters all the data, so rounds are short, and the test for a shift allows for two copies of each.
+        return Stopping(aim, 1, _LONGEST_ROUND, most, self._num_moves or 0, shortest_round=1, margin=2**0.5)
 
     def _is_last(self, run: LoopState, exponent: Array) -> Array:
         return (run.time == self._length - 1) & (exponent == 1)

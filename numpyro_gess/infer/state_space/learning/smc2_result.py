@@ -165,7 +165,7 @@ def _with_settled_evidence(
     families = _with_collapsed_as_one(genealogy.families(), state.particles.filter.has_collapsed)
     second = bridge.from_population(
         key,
-        loop.target(run.time),
+        loop.target(jnp.where(loop.is_pilot, 0, run.time)),  # nobody reads a pilot's evidence
         1,
         state.particles,
         state.log_weights,
