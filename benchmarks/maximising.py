@@ -119,7 +119,10 @@ def with_ours(y, iterations, start, key):
 
 
 def race(y):
-    """One search from each of ten starts, within a factor of 3 of the truth. Our time includes our 30 fresh filters."""
+    """One search from each of ten starts, within a factor of 3 of the truth. Only ours ends with 30 fresh filters.
+
+    Each of those takes the same time as an iteration, on the same program, which gives the time of our search alone.
+    """
     judge = ng.ParticleFilter(lambda p, y: substitute(sir, p)(y), num_particles=20_000, progress_bar=False)
 
     def log_likelihood(values):
@@ -134,13 +137,14 @@ def race(y):
     contenders = {"ours": partial(with_ours, y)} | {
         f"mif, rw.sd {sd}": partial(with_pypomp, y, sd) for sd in (0.02, 0.05)
     }
-    print("\n| | iterations | s | median shortfall | within 1 of the top |\n|---|---|---|---|---|")
+    print("\n| | iterations | s | the search alone | median shortfall | within 1 of the top |\n" + "|---" * 6 + "|")
     for name, prepare in contenders.items():
-        for iterations in (10, 25, 50, 100):
+        for iterations in (5, 10, 25):
             search = prepare(iterations, starts[0], KEY)
             runs = [timed(partial(search, start, jax.random.key(i))) for i, start in enumerate(starts)]
             losses, time = np.array([top - log_likelihood(run[0]) for run in runs]), np.median([run[1] for run in runs])
-            print(f"| {name} | {iterations} | {time:.2f} | {np.median(losses):.2f} | {sum(losses < 1)} |", flush=True)
+            times = f"{time:.2f} | {time * iterations / (iterations + 30 * (name == 'ours')):.2f}"
+            print(f"| {name} | {iterations} | {times} | {np.median(losses):.2f} | {sum(losses < 1)} |", flush=True)
 
 
 def accuracy():

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro import diagnostics, sample
+from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC
 from scipy import stats
 
@@ -75,6 +76,21 @@ def growing(y):
     markov(lambda x: dist.Normal(structural.grown(x) - 0.6 + rate, scale), lambda x: dist.Normal(x, 0.03))(y)
 
 
+def seasonal(y):
+    """The first state is drawn in the first step, since all that comes before the scan is a parameter."""
+    sds = sample("sds", dist.HalfNormal(2 * structural.SHOCK_SDS).to_event(1))
+    transition, loading = structural.trend_and_season(12)
+
+    def step(state, inputs):
+        is_first, y_t = inputs
+        shocks = sample("shocks", dist.Normal().expand([13]).to_event(1))
+        state = transition @ state + jnp.where(is_first, structural.FIRST_SD, jnp.pad(sds, (0, 10))) * shocks
+        sample("y", dist.Poisson(20 * jnp.exp(state @ loading)), obs=y_t)
+        return state, None
+
+    scan(step, jnp.zeros(13), (np.arange(len(y)) == 0, y))
+
+
 def draws_per_second(model, y, guide, n):
     """The least effective size among the parameters, over the time of 1,500 draws once they are compiled."""
     kernel = ng.PMMH(model, guide, num_particles=n)
@@ -108,10 +124,15 @@ def run(options):
     )
     for name in MODELS:
         gain(name)
-    # The bootstrap gets the particles for an sd of about 1.
+    chains()
+
+
+def chains():
+    """The bootstrap gets the particles for an sd of about 1. For the counts no number will do, and its chain sticks."""
     for name, model, y, n in (
         ("volatility", volatile, returns(750), 200),
         ("growth", growing, structural.growth_data(RNG(), 200, 0.03), 2000),
+        ("counts", seasonal, counts()[1], 1000),
     ):
         plain, twisted = draws_per_second(model, y, None, n), draws_per_second(model, y, "auto", 16)
         print(f"PMMH on {name}, effective draws a second: {plain:.3g} with {n} particles, {twisted:.3g} with auto, 16")
