@@ -61,7 +61,7 @@ def signal(name, **others):
 
 # For each code, a way to make a result from a value, one that fires and one that does not.
 RULES = [
-    ("rounding", signal("rounding_error"), 0.9, 0.09),
+    ("rounding", signal("rounding_error"), 0.6, 0.09),
     ("funnel-neck", signal("unresolved_share"), 0.02, 0),
     ("narrow-support", signal("narrow_support"), 1, 0),
     ("nan-likelihood", signal("num_nan"), 900, 0),
@@ -87,7 +87,8 @@ RULES = [
     ("long-tail", lambda k: plain(RANKS**-k), 0.9, 0.1),
     ("collapse", dipping_to, 14, 16),
     ("thin-steps", dipping_to, 25, 35),
-    ("lagging-filter", signal("lag", log_evidence_se=0.3), 2.3, 2.1),
+    ("lagging-filter", signal("lag", log_evidence_se=0.35), 2.3, 2.1),
+    ("lagging-filter", lambda x: signal("lag", log_evidence_se=x)(3), 0.35, 0.25),
     ("lagging-filter", signal("recent_lag", recent_families=40), 2.3, 2.1),
     ("one-state", in_one_state, 2, 0),
     ("second-mode", signal("unreached_mode"), 1, 0),

@@ -72,7 +72,7 @@ def lag(sample: WeightedSample) -> Iterator[Finding]:
         return by_unit[name].median("chain").values
 
     number: Any = of_units if (by_unit := sample.group("unit_stats")) else typical
-    overall = (number("lag") > _MOST_LAG) & (number("log_evidence_se") > 0.2)
+    overall = (number("lag") > _MOST_LAG) & (number("log_evidence_se") > 0.3)
     lags = overall | ((number("recent_lag") > _MOST_LAG) & (number("recent_families") < ENOUGH_FAMILIES))
     if np.any(lags):
         rows = _labels(by_unit["lag"], np.flatnonzero(lags)) if by_unit else ()

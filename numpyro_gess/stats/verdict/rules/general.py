@@ -23,7 +23,7 @@ _IN_64_BITS = ("numpyro.enable_x64()",)
 def model(sample: WeightedSample) -> Iterator[Finding]:
     if (error := sample.signal("rounding_error").max(initial=0)) > 0.1:
         message = f"Rounding may put the log-density off by {error:.2g}; numpyro.enable_x64() mends that."
-        yield Finding("rounding", graded(error, 0.8, 2), message, _IN_64_BITS)
+        yield Finding("rounding", graded(error, MOST_ERROR, 2), message, _IN_64_BITS)
     if share := sample.signal("unresolved_share").max(initial=0):
         message = (
             f"{share:.1%} of the particles are so deep in a funnel's neck that rounding hides a latent's scale, and "

@@ -15,7 +15,8 @@ def moves(sample: WeightedSample) -> Iterator[Finding]:
     if (drift := sample.signal("drift").max(initial=0)) > 0.3 and not has_second_estimate:
         message = f"The moves did not reach equilibrium: the log-likelihood was still drifting ({drift:.1f} sd)."
         yield Finding("drift", "doubtful", message, cures)
-    if (memory := sample.signal("memory").max(initial=0)) > 0.6:
+    # Tempering reports that of its last stage, which aims far lower than any of SMC2's.
+    if (memory := sample.signal("memory").max(initial=0)) > (0.5 if "temperature" in history else 0.6):
         message = f"The moves did not mix: the particles kept a correlation of {memory:.2f} with their start."
         is_confirmed = "temperature" in history and has_second_estimate and bool(sample.signal("is_calm").all())
         if is_confirmed and min(partition.effective_size for partition in sample.families) >= ENOUGH_FAMILIES:
