@@ -27,7 +27,9 @@ def assert_at_the_maximum(problem, fit):
     assert top - reached < 0.5
     assert abs(fit.log_likelihood - reached) < stats.t(9).isf(1e-4) * fit.log_likelihood_se < 1.5
     is_on_the_boundary = best.get("state_sd", 1) < 0.01
-    assert ["flat in state_sd" in text for text in fit.problems] == [True] * int(is_on_the_boundary)
+    has_lesser_maximum = fit.searches["log_likelihood"].min() < top - 5  # as with a decay of 1
+    expected = ["flat in state_sd"] * bool(is_on_the_boundary) + ["ended lower"] * bool(has_lesser_maximum)
+    assert len(fit.problems) == len(expected) and all(map(str.__contains__, fit.problems, expected))
 
 
 @pytest.mark.slow
