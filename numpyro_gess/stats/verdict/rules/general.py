@@ -56,10 +56,9 @@ def records(sample: WeightedSample) -> Iterator[Finding]:
 def why_k_hat_is_void(sample: WeightedSample) -> str | None:
     if sample.is_flat_on_top:
         return "the largest weights are equal up to rounding"
-    is_light = (inv_max := float(array_gess(sample.log_weights, "inv_max"))) > FEW
-    if (
-        is_light and inv_max > sample.log_weights.size / 10 and sample.signal("evidence_gap").size
-    ):  # as where modes differ in height
+    inv_max = float(array_gess(sample.log_weights, "inv_max"))
+    is_light, is_level = inv_max > FEW, inv_max > max(sample.log_weights.size / 10, FEW)
+    if is_level and sample.signal("evidence_gap").size:  # as where modes differ in height
         return "no weight is ten times the mean, and a second estimate checks them"
     if is_light and sample.group("filtered_mean"):  # discrete states give a few levels of weight, and no tail
         return "no particle has 1% of the weight, and a filter's steps are judged by their G-ESS"
@@ -80,7 +79,8 @@ def weights(sample: WeightedSample) -> Iterator[Finding]:
     if is_heavy:
         message = "The weights' tail is too heavy, so estimates and every G-ESS may change with the next draw."
         yield Finding("heavy-tail", "unreliable", message + _what_it_would_take(sample), cures)
-    if sample.kish < FEW if sample.draws is None else not has_draws_to_judge(sample):
+    has_enough = sample.kish >= FEW if sample.draws is None else has_draws_to_judge(sample)
+    if not has_enough:  # with draws, each variable is judged for itself
         message = f"The weights are worth about {sample.kish:.0f} draws." + _what_it_would_take(sample) * (not is_heavy)
         yield Finding("few-draws", _by_size(sample.kish), message, cures)
     elif math.isnan(sample.pareto_k) and not why_k_hat_is_void(sample) and _has_lone_peak(sample.log_weights):
