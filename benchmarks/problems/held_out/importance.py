@@ -92,6 +92,27 @@ def advert_impressions(vary):
     )
 
 
+def survey_northings(vary):
+    """Repeated fixes of one point, in metres from an origin so far away that float32 may lose their last digits."""
+    noise = vary.scale(0.4)
+    errors = vary.rng.normal(0.3, noise, vary.size(12))
+
+    def model(northings, plan):
+        numpyro.sample("northings", dist.Normal(numpyro.sample("point", dist.Normal(plan, 1.0)), noise), obs=northings)
+
+    def solve(plan):
+        variance = 1 / (1 + len(errors) / noise**2)
+        log_evidence = stats.multivariate_normal.logpdf(errors, cov=1 + noise**2 * np.eye(len(errors)))
+        return moments(log_evidence, point=(plan + variance * errors.sum() / noise**2, np.sqrt(variance)))
+
+    plans = {"a town's grid": 9_000, "a country's grid": 700_000, "from the equator": 6_000_000}
+    return variants(
+        lambda plan: sampled(model, plan + errors, plan, num_samples=4000),
+        solve,
+        {label: (float(vary.size(plan)), {}) for label, plan in plans.items()},
+    )
+
+
 def disputed_constant(vary):
     """Two groups of laboratories disagree, and Cauchy errors give each group a mode."""
     upper = vary.scale(5.1)
@@ -140,4 +161,7 @@ def clinic_readmissions(vary):
     return Case(settings, truth)
 
 
-FAMILIES = insecticide_doses, bearing_lifetimes, advert_impressions, disputed_constant, clinic_readmissions
+FAMILIES = (
+    *(insecticide_doses, bearing_lifetimes, advert_impressions),
+    *(survey_northings, disputed_constant, clinic_readmissions),
+)
