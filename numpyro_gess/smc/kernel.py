@@ -227,7 +227,7 @@ def update(
     corrected = increment - state.evidence_rounding
     log_evidence = state.log_evidence + corrected
     following = State(
-        particles=jax.tree.map(lambda leaf: take(leaf, ancestors), state.particles),
+        particles=jax.tree.map(lambda leaf: _offspring(jnp.asarray(leaf), ancestors), state.particles),
         log_weights=jnp.where(fire, carried, log_weights),
         log_evidence=log_evidence,
         evidence_rounding=jnp.nan_to_num((log_evidence - state.log_evidence) - corrected, posinf=0, neginf=0),
@@ -246,6 +246,25 @@ def reweighted(log_weights: Array, log_factor: Array) -> Array:
 def take(values: Array, indices: Array) -> Array:
     """``values[indices]`` without the wrap-around of negative indices."""
     return jnp.asarray(values).at[indices].get(mode="clip", wrap_negative_indices=False)
+
+
+@jax.custom_batching.custom_vmap
+def _gathered(values: Array, indices: Array) -> Array:
+    return take(values, indices)
+
+
+@_gathered.def_vmap
+def _end_to_end(size: int, is_batched: list[bool], values: Array, indices: Array) -> tuple[Array, bool]:
+    """A batch of populations as one, which XLA gathers twice as fast."""
+    if not all(is_batched):
+        return jax.vmap(take, [0 if x else None for x in is_batched])(values, indices), True
+    n, shape = values.shape[1], values.shape[2:]
+    places = jnp.clip(indices, 0, n - 1) + n * jnp.arange(size, dtype=indices.dtype)[:, None]
+    return _gathered(values.reshape(size * n, *shape), places.ravel()).reshape(values.shape), True
+
+
+_offspring = jax.custom_jvp(_gathered)  # since a rule for vmap has no transpose
+_offspring.defjvp(lambda primals, tangents: jax.jvp(take, primals, tangents))
 
 
 def where_rows(is_new: Array, new: Particles, old: Particles) -> Particles:

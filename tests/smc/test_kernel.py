@@ -115,3 +115,18 @@ def test_misshapen_plug_ins():
         run(np.zeros((1, 4)), resampler=lambda key, log_w: log_w)
     with pytest.raises(ValueError, match="systematic"):
         run(np.zeros((1, 4)), resampler="sistematic")
+
+
+def test_a_batch_of_filters_has_the_gradients_of_each():
+    def evidence(scale, potentials):
+        model = STILL._replace(
+            initial=lambda key, n: scale * jnp.arange(n), log_potential=lambda previous, moved, x: -((moved - x) ** 2)
+        )
+        state = smc.init(KEY, model, 20)
+        for x in potentials:
+            state, _ = smc.step(KEY, state, model, x, criterion=ng.Criterion("kish", 1.0))
+        return state.log_evidence
+
+    scales, potentials = jnp.array([0.1, 0.25]), jnp.array([[0.3, 1.2, 0.9], [2.0, 3.1, 1.0]])
+    batched = jax.jit(jax.grad(lambda scales: jax.vmap(evidence)(scales, potentials).sum()))(scales)
+    np.testing.assert_allclose(batched, [*map(jax.jit(jax.grad(evidence)), scales, potentials)], rtol=1e-4)

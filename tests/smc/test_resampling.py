@@ -7,6 +7,7 @@ from scipy import stats
 
 from numpyro_gess.draws import counters
 from numpyro_gess.smc import multinomial, resampling, residual, stratified, systematic
+from numpyro_gess.smc.resampling.counts import one_index, running_sum
 from tests.helpers import KEY, SKEWED, assert_mean
 
 every_resampler = pytest.mark.parametrize("resampler", [multinomial, systematic, stratified, residual])
@@ -90,3 +91,17 @@ def test_stream_gives_independent_normals(x64):
     assert sample.dtype == (np.float64 if x64 else np.float32)
     assert stats.kstest(sample.ravel(), "norm").pvalue > 1e-4
     assert np.abs(np.corrcoef(np.hstack([sample[1:], sample[:-1]]).T) - np.eye(8)).max() < 4.5 / np.sqrt(100_000)
+
+
+def test_one_index_follows_the_weights_of_its_own_row():
+    weights = jnp.array([[0, 0.5, 0.3, 0, 0.2, 0], [0.1, 0, 0, 0.25, 0, 0.65]])
+    words = np.append(np.linspace(0, 2**32 - 1, 2000), 2**32 - 1).astype(np.uint32)
+    chosen = jax.vmap(jax.vmap(one_index, (0, None)), (None, 0))(words, weights)
+    shares = np.array([np.bincount(row, minlength=6) / len(words) for row in chosen])
+    np.testing.assert_allclose(shares, weights, atol=1e-3)
+    assert not shares[weights == 0].any() and 0 <= one_index(words[7], jnp.full(6, np.nan)) < 6
+
+
+def test_running_sums_of_a_batch_survive_an_overflow_of_its_total():
+    rows = np.random.default_rng(0).integers(2**28, size=(9, 7), dtype=np.int32)
+    np.testing.assert_array_equal(jax.vmap(running_sum)(rows), rows.cumsum(1))

@@ -18,7 +18,7 @@ _ADVICE = "check its parameters (and if its data is partly missing, that it is G
 def site_faults(terms: Mapping[str, Array]) -> dict[str, Array]:
     """For log-weight terms of shape ``(..., N)``: the shares of particles at NaN, at +inf and at -inf."""
     return {
-        name: jnp.stack([jnp.isnan(term), term == np.inf, term == -np.inf], -1).mean(-2) for name, term in terms.items()
+        name: jnp.stack([jnp.isnan(term), term == np.inf, term == -np.inf], -2).mean(-1) for name, term in terms.items()
     }
 
 

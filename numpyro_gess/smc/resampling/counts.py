@@ -23,11 +23,27 @@ class Positions(NamedTuple):
 
 
 def running_sum(integers: Array) -> Array:
-    def sequential(values: Array) -> Array:
-        # On a CPU this compiles to one native loop, several times faster than cumsum.
-        return jax.lax.scan(lambda total, v: (total + v,) * 2, jnp.zeros((), values.dtype), values, unroll=4)[1]
+    return jax.lax.platform_dependent(integers, cpu=_in_one_loop, default=jax.lax.cumsum)
 
-    return jax.lax.platform_dependent(integers, cpu=sequential, default=jax.lax.cumsum)
+
+@jax.custom_batching.custom_vmap
+def _in_one_loop(integers: Array) -> Array:
+    """On a CPU this compiles to one native loop, several times faster than cumsum."""
+    return jax.lax.scan(lambda total, v: (total + v,) * 2, jnp.zeros((), integers.dtype), integers, unroll=4)[1]
+
+
+@_in_one_loop.def_vmap
+def _end_to_end(size: int, is_batched: list[bool], rows: Array) -> tuple[Array, bool]:
+    """Still one loop. An overflow cancels in the difference."""
+    sums = _in_one_loop(rows.ravel()).reshape(rows.shape)
+    return sums - (sums[:, :1] - rows[:, :1]), True
+
+
+def one_index(word: Array, weights: Array) -> Array:
+    """An index drawn by normalised ``weights`` with 32 random bits. It is in range whatever the weights."""
+    ends = running_sum(jnp.round(weights * 2.0**30).astype(np.int32))
+    point = jnp.minimum((word * 2.0**-32 * ends[-1]).astype(np.int32), ends[-1] - 1)
+    return jnp.sum(ends[:-1] <= point, dtype=np.int32)
 
 
 def accumulate(lengths: Array) -> Positions:

@@ -26,7 +26,8 @@ from numpyro_gess.infer.state_space.time_loop import Ancestry, LastStep, blank_s
 from numpyro_gess.infer.state_space.twisting.dynamics import TwistedDynamics
 from numpyro_gess.smc import kernel
 from numpyro_gess.smc.criterion import CriterionLike
-from numpyro_gess.smc.resampling import Resampler, Systematic
+from numpyro_gess.smc.resampling import Resampler
+from numpyro_gess.smc.resampling.counts import one_index
 
 _MOST_ON_ONE = 0.8  # of a step's weight, beyond which a filter has collapsed
 
@@ -204,5 +205,4 @@ def one_of(key: Array, number: Array, last: LastStep, model: StateSpace) -> tupl
 
 
 def _draw_one(key: Array, number: Array, weights: Array) -> Array:
-    point = counters.words(key, number, jnp.int32(-1))[0]
-    return Systematic().select(point, weights, weights.sum(), 1)[0]
+    return one_index(counters.words(key, number, jnp.int32(-1))[0], weights)
