@@ -148,12 +148,16 @@ def candidate(u: Array, mean: Array, p: Array | float) -> tuple[Array, Array]:
 
 def _poisson_mass(k: Array, mean: Array, distance: Array) -> Array:
     """P(k), given ``distance = k - mean``, in the saddle-point form of Loader (2000), in which nothing cancels."""
-    x, gap = k + 1, distance + 1  # k! is Gamma(x)
+    x = k + 1  # k! is Gamma(x)
+    return jnp.sqrt(x / (2 * math.pi)) / mean * jnp.exp(-deviance(x, mean, distance + 1) - _stirling_error(x))
+
+
+def deviance(x: Array, mean: Array, gap: Array) -> Array:
+    """x log(x / mean) - gap, where ``gap = x - mean``. Near the mean it is a series, since the two terms cancel."""
     ratio = gap / (x + mean)
     num_terms = jnp.finfo(x.dtype).precision * 3 // 4 + 1
     series = ratio * (gap + 2 * x * ratio**2 * polynomial(ratio**2, [1 / (3 + 2 * i) for i in range(num_terms)]))
-    deviance = jnp.where(abs(ratio) < 0.2, series, x * jnp.log(x / mean) - gap)
-    return jnp.sqrt(x / (2 * math.pi)) / mean * jnp.exp(-deviance - _stirling_error(x))
+    return jnp.where(abs(ratio) < 0.2, series, x * jnp.log(x / mean) - gap)
 
 
 def _stirling_error(x: Array) -> Array:

@@ -38,6 +38,15 @@ def entrywise(sampler: Callable[..., Any]) -> Callable[..., Any]:
     return on_any_shapes
 
 
+@jax.custom_batching.custom_vmap
+def anywhere(flags: Array) -> Array:
+    """Whether any is true, also for another particle of a ``vmap``. A branch on it can then be skipped by all."""
+    return flags.any()
+
+
+anywhere.def_vmap(lambda size, is_batched, flags: (anywhere(flags), False))
+
+
 def in_own_kernel(compute: Callable[[], Array], any_words: Array) -> Array:
     """``compute()``, which XLA may neither repeat inside each use nor merge with a gather that stops it vectorising.
 

@@ -213,7 +213,7 @@ def test_runs_that_died_count_as_zero_and_are_named():
 def test_rounding_is_named_with_its_cure(count, is_flagged):
     def model(y):
         rate = count + count**0.5 * numpyro.sample("x", dist.Normal())
-        scan(lambda c, y_t: (c, numpyro.sample("y", dist.Poisson(rate), obs=y_t)), 0, y)
+        scan(lambda c, y_t: (c, numpyro.sample("y", dist.NegativeBinomial2(rate, count), obs=y_t)), 0, y)
 
     for sampler in (ng.ImportanceSampler(model, num_samples=2000), ng.ParticleFilter(model, num_particles=2000)):
         assert ("rounding" in codes(sampler.run(KEY, count + np.arange(3.0)))) == is_flagged
@@ -235,7 +235,7 @@ FAR, HALVES = np.full(30, 1.7e9), dist.Categorical(np.array([0.4, 0.6]))
         ),
         (dist.StudentT(1e6, np.zeros(300)), dist.StudentT(30, np.zeros(300))),
         (dist.NegativeBinomial2(np.full(30, 5.0), 1e6), dist.NegativeBinomial2(np.full(30, 5.0), 100)),
-        (dist.Poisson(np.full(900, 1e5)).to_event(1), dist.Poisson(np.full(900, 1e3)).to_event(1)),
+        tuple(dist.ZeroInflatedPoisson(0.01, np.full(900, rate)).to_event(1) for rate in (1e5, 1e3)),
     ],
     ids=["multivariate", "truncated", "mixture", "df", "concentration", "one event"],
 )

@@ -244,7 +244,7 @@ def parallel_chains():
 
 
 def large_counts(seed, length, persistence, scale, rate, levels):
-    """Poisson counts with mean ``rate(xp, level, x)``, whose log-density float32 rounds more as the level grows."""
+    """Poisson counts with mean ``rate(xp, level, x)``, up to levels where float32 is tight."""
     rng = np.random.default_rng(seed)
     x = simulate(rng, persistence, scale, length)
     data = {label: rng.poisson(rate(np, level, x)).astype(float) for label, level in levels.items()}

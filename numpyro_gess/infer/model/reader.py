@@ -23,6 +23,7 @@ from numpyro_gess.infer.model.distributions import (
     introspection,
     missing,
     rounding,
+    saddle_point,
     subclasses,
     supports,
     validity,
@@ -220,15 +221,15 @@ class Reader(Messenger):
         self._store(record.values, name, value)
         record.angles.update({name: None} if supports.is_angle(fn) else {})
         if self.densities or is_given:
-            is_flat = site.is_improper and is_given
+            is_flat, scored = site.is_improper and is_given, saddle_point.precise(drawn)
             record.log_prior[name] = (
-                jnp.zeros(()) if is_flat else introspection.log_prob(drawn, value, intermediates, over.sum)
+                jnp.zeros(()) if is_flat else introspection.log_prob(scored, value, intermediates, over.sum)
             )
             record.reach[name] = supports.reach(fn, site.shape)
         if self.program.is_guide:
             record.rounding[name] = rounding.of_latent(fn, value)
         if scale is not None:
-            record.log_likelihood[name] = over.sum((scale - 1) * fn.log_prob(value))
+            record.log_likelihood[name] = over.sum((scale - 1) * saddle_point.precise(fn).log_prob(value))
         if drawn is not fn:
             record.inside[name] = supports.contains(fn, value, over.all) | ~is_valid
             record.log_ratio[name] = subclasses.log_ratio(fn, drawn, value, over)
@@ -284,11 +285,9 @@ class Reader(Messenger):
             self._store(record.observed, name, value)
             gaps = missing.gaps_in(value, past_the_end)
             value = missing.in_type_of(fn, value, self.has_masked_integers)
-            if gaps is None:
-                log_prob = fn.log_prob(value)
-            else:
+            log_prob = missing.log_likelihood(fn, value, gaps)
+            if gaps is not None:
                 record.gaps[name], record.num_gaps[name] = gaps, gaps.sum()
-                log_prob = missing.log_prob_of_present(fn, value, gaps)
                 value = self.filled(name, fn, value, gaps)
             record.rounding[name] = rounding.squared_error(fn, record.observed[name], log_prob)
         term = self._over.sum(log_prob if scale is None else scale * log_prob)

@@ -7,6 +7,7 @@ import itertools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,7 +19,7 @@ from numpyro.primitives import Messenger
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import fixed_key
-from numpyro_gess.infer.model.distributions import introspection, missing, subclasses
+from numpyro_gess.infer.model.distributions import introspection, missing, saddle_point, subclasses
 from numpyro_gess.infer.model.distributions.introspection import Latent
 from numpyro_gess.infer.model.reader import Reader
 from numpyro_gess.infer.model.site_record import Program, Record, total
@@ -162,14 +163,14 @@ class _Rescoring(Messenger):
                 msg["scale"] = None
                 with suppress(NotImplementedError):
                     scored = subclasses.as_drawn(scored)
-            score = scored.log_prob
+            score = saddle_point.precise(scored).log_prob
         else:
             is_fixed = not msg["is_observed"] and "_scan_current_index" not in msg["infer"]
             is_left_out = is_fixed or self._counts == "prior"
             value = missing.as_data(msg["value"], name)
             gaps = None if isinstance(introspection.innermost(fn), dist.Unit) else missing.gaps_in(value, None)
             msg["value"] = missing.in_type_of(fn, value, False)
-            score = fn.log_prob if gaps is None else lambda value: missing.log_prob_of_present(fn, value, gaps)
+            score = partial(missing.log_likelihood, fn, gaps=gaps)
         tilt = self._tilt(msg["name"], name) if name in self._tilts else None
         msg["fn"] = _Scored(fn, None if is_left_out else score, tilt)
 

@@ -11,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from numpyro_gess._common import Array
-from numpyro_gess.infer.model.distributions import introspection, missing
+from numpyro_gess.infer.model.distributions import introspection, missing, saddle_point
 from numpyro_gess.infer.model.reader import Reader
 from numpyro_gess.infer.model.site_record import Program, Scope
 
@@ -49,7 +49,7 @@ class Scorer(_Keeping):
 
     def latent(self, name: str, fn: dist.Distribution, sample_shape: tuple[int, ...], scale: Any) -> Array:
         value = super().latent(name, fn, sample_shape, scale)
-        self.keep("log_prior", name, fn.log_prob(value) * (1 if scale is None else scale))
+        self.keep("log_prior", name, saddle_point.precise(fn).log_prob(value) * (1 if scale is None else scale))
         return value
 
     def observation(self, name: str, fn: dist.Distribution, given: Any, scale: Any, past_the_end: Array | None) -> Any:
@@ -58,7 +58,7 @@ class Scorer(_Keeping):
             gaps = missing.gaps_in(value, past_the_end)
             self.keep("data", name, jnp.broadcast_to(value, _whole_shape(fn, value)))
             value = missing.in_type_of(fn, value, self.has_masked_integers)
-        terms = fn.log_prob(value) if gaps is None else missing.log_prob_of_present(fn, value, gaps)
+        terms = missing.log_likelihood(fn, value, gaps)
         gaps = jnp.zeros(jnp.shape(value), bool) if gaps is None else gaps
         is_present = ~gaps.all() if missing.event_axes(fn, gaps, terms) is None else _is_present(fn, gaps)
         if scale is not None:

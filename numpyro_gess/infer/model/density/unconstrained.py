@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
 from numpyro_gess.infer.model.density.enumeration import Enumeration
-from numpyro_gess.infer.model.distributions import free_space, introspection, missing, rounding
+from numpyro_gess.infer.model.distributions import free_space, introspection, missing, rounding, saddle_point
 from numpyro_gess.infer.model.distributions.introspection import Latent
 from numpyro_gess.infer.model.reader import Reader, undrawable
 from numpyro_gess.infer.model.site_record import Program, Record, Scope
@@ -111,7 +111,8 @@ class FreeReader(Reader):
         if prior is None or site.is_improper:
             record.log_jacobian[name] = jnp.sum(_log_det(transform, given, value))
         else:
-            record.log_jacobian[name] = jnp.sum(prior.log_prob(given)) - introspection.log_prob(fn, value)
+            log_prior = introspection.log_prob(saddle_point.precise(fn), value)
+            record.log_jacobian[name] = jnp.sum(prior.log_prob(given)) - log_prior
         record.rounding[name] = rounding.of_latent(fn, value)
         return value
 
@@ -152,7 +153,8 @@ class FreeReader(Reader):
             free = self.scope.given[name]
             record.log_jacobian[name] = jnp.sum(_log_det(transform, free, transform(free)), where=gaps)
             value = jnp.where(gaps, transform(free), value)
-        record.log_prior[name] = jnp.sum(base.log_prob(value) - missing.log_prob_of_present(base, value, gaps))
+        whole, present = (missing.log_likelihood(base, value, left_out) for left_out in (None, gaps))
+        record.log_prior[name] = jnp.sum(whole - present)
         return value
 
 

@@ -12,12 +12,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.nn import log_sigmoid
-from jax.scipy.special import betaln, gammaln
+from jax.scipy.special import betaln, expit, gammaln
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
 from numpyro_gess.draws.gamma import log_gamma
 from numpyro_gess.infer.model.distributions.introspection import innermost, onto_support
+from numpyro_gess.infer.model.distributions.saddle_point import log_binomial, log_poisson, where_large
 
 
 class FreePrior(NamedTuple):
@@ -56,7 +57,8 @@ def constrained(fn: dist.Distribution, free: Array) -> Array:
 def _log_gamma(shape: Array, rate: Array, sign: int) -> FreePrior:
     def log_prob(free: Array) -> Array:
         standard = sign * free + jnp.log(rate)
-        return shape * standard - jnp.exp(standard) - gammaln(shape)
+        usual = shape * standard - jnp.exp(standard) - gammaln(shape)
+        return where_large(shape, usual, lambda: log_poisson(shape, jnp.exp(standard)) + jnp.log(shape))
 
     return FreePrior(lambda stream, size: sign * (log_gamma(stream, shape, size) - jnp.log(rate)), log_prob)
 
@@ -66,4 +68,9 @@ def _logit_beta(a: Array, b: Array, shift: Array | float) -> FreePrior:
         logs = log_gamma(stream, jnp.stack([jnp.broadcast_to(x, size) for x in (a, b)]), (2, *size))
         return logs[0] - logs[1] + shift
 
-    return FreePrior(draw, lambda free: a * log_sigmoid(free - shift) + b * log_sigmoid(shift - free) - betaln(a, b))
+    def log_prob(free: Array) -> Array:
+        x = free - shift
+        usual = a * log_sigmoid(x) + b * log_sigmoid(-x) - betaln(a, b)
+        return where_large(a + b, usual, lambda: log_binomial(a, b, expit(x), expit(-x)) + jnp.log(a / (a + b) * b))
+
+    return FreePrior(draw, log_prob)

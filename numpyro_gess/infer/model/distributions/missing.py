@@ -15,7 +15,7 @@ import pandas as pd
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream, fixed_key
-from numpyro_gess.infer.model.distributions import subclasses, validity, variates
+from numpyro_gess.infer.model.distributions import saddle_point, subclasses, validity, variates
 from numpyro_gess.infer.model.distributions.introspection import (
     expanded,
     inherits,
@@ -76,6 +76,12 @@ def unless_computed(terms: Mapping[str, Array], num_gaps: Mapping[str, Array], f
         name: jnp.where(num_gaps[name] > fewest[name], np.nan, term) if name in num_gaps else term
         for name, term in terms.items()
     }
+
+
+def log_likelihood(fn: dist.Distribution, value: Array, gaps: Array | None) -> Array:
+    """The terms by which an observation weighs a draw."""
+    scored = saddle_point.precise(fn)
+    return scored.log_prob(value) if gaps is None else log_prob_of_present(scored, value, gaps)
 
 
 def log_prob_of_present(fn: dist.Distribution, value: Array, gaps: Array) -> Array:

@@ -6,10 +6,13 @@ import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
 from numpyro_gess._common import Array
+from numpyro_gess.draws.kernels import anywhere
+from numpyro_gess.infer.model.distributions import saddle_point
 from numpyro_gess.infer.model.distributions.introspection import innermost, is_numeric, is_numpyros, of_entries
 from numpyro_gess.infer.model.distributions.missing import event_axes
 
@@ -19,12 +22,23 @@ _SHAPES = ("df", "concentration", "concentration0", "concentration1")
 def squared_error(fn: dist.Distribution, value: Any, log_prob: Array) -> Array:
     """The sum over entries of (eps * size)^2, where size is that of the largest terms that cancel in the density."""
     magnitude = jnp.abs(jnp.asarray(value, float))
-    errors = jnp.finfo(magnitude.dtype).eps / 2 * _size(innermost(fn), magnitude)
-    squares = jnp.where(jnp.isfinite(errors) & ~jnp.isnan(magnitude), errors, 0) ** 2
-    if (events := event_axes(fn, squares, log_prob)) is None:
-        return jnp.where(jnp.any(log_prob != 0), squares.sum(), 0)
-    squares = squares.sum(events)
-    return jnp.sum(jnp.where(log_prob != 0, squares, 0))  # neither masked nor missing
+    size = _size(base := innermost(fn), magnitude)
+
+    def summed(size: Array) -> Array:
+        errors = jnp.finfo(magnitude.dtype).eps / 2 * size
+        squares = jnp.where(jnp.isfinite(errors) & ~jnp.isnan(magnitude), errors, 0) ** 2
+        if (events := event_axes(fn, squares, log_prob)) is None:
+            return jnp.where(jnp.any(log_prob != 0), squares.sum(), 0)
+        return jnp.sum(jnp.where(log_prob != 0, squares.sum(events), 0))  # neither masked nor missing
+
+    def of_the_mean_alone() -> Array:
+        """Nothing cancels, but the mean is rounded, as a rule in its logarithm."""
+        slope = abs(magnitude - base.mean) * (base.mean / base.variance)
+        return summed(jnp.fmin(size, slope * jnp.log1p(size)))
+
+    if not saddle_point.covers(base):
+        return summed(size)
+    return jax.lax.cond(anywhere(size > _log_factorial(saddle_point.LARGE)), of_the_mean_alone, lambda: summed(size))
 
 
 def of_latent(fn: dist.Distribution, value: Array) -> Array:
@@ -55,7 +69,7 @@ def _size(fn: dist.Distribution, magnitude: Array) -> Array:
     return functools.reduce(jnp.maximum, sizes)
 
 
-def _log_factorial(n: Array) -> Array:
+def _log_factorial(n: Any) -> Array:
     return n * jnp.log1p(n)
 
 
