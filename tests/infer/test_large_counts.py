@@ -81,6 +81,14 @@ def test_rounding_is_still_feared_far_from_the_mean():
     assert estimate(np.full(50, 1.0003e7)) < 0.1 and estimate(np.full(50, 1.3e7)) > 2
 
 
+def test_a_chance_near_1_is_feared_only_once_its_complement_has_lost_its_digits():
+    def estimate(failures):
+        counts = np.full(50, 1e7 - failures - failures**0.5)
+        return rounding.squared_error(dist.Binomial(10**7, 1 - failures / 1e7), counts, np.ones(50)) ** 0.5
+
+    assert estimate(10_000) < 0.1 and estimate(9) > 1
+
+
 COUNTS = np.array([8_003_112, 7_998_004, np.nan, 8_001_560])
 SHAPE, RATE = 2e6 + np.nansum(COUNTS), 0.25 + 3
 

@@ -32,9 +32,10 @@ def squared_error(fn: dist.Distribution, value: Any, log_prob: Array) -> Array:
         return jnp.sum(jnp.where(log_prob != 0, squares.sum(events), 0))  # neither masked nor missing
 
     def of_the_mean_alone() -> Array:
-        """Nothing cancels, but the mean is rounded, as a rule in its logarithm."""
-        slope = abs(magnitude - base.mean) * (base.mean / base.variance)
-        return summed(jnp.fmin(size, slope * jnp.log1p(size)))
+        """Nothing cancels, but the mean is rounded, and as a rule its logarithm or its logit was too."""
+        in_counts, log = base.mean / base.variance, jnp.log1p(size)
+        slope = jnp.maximum(in_counts, log) if of_entries(base).is_discrete else in_counts * log
+        return summed(jnp.fmin(size, abs(magnitude - base.mean) * slope))
 
     if not saddle_point.covers(base):
         return summed(size)
