@@ -140,6 +140,32 @@ def test_the_health_of_the_chains_reaches_the_verdict():
         assert diagnosis.verdict != "reliable" and code in [finding.code for finding in diagnosis.findings]
 
 
+@pytest.mark.parametrize("distinct", [1, 3])
+def test_a_stuck_chain_is_unreliable_though_it_has_no_autocorrelation(distinct):
+    stuck = {"b": DATA.draws()["b"][np.random.default_rng(0).integers(distinct, size=2000)]}
+    [finding] = fits.of_chains(Chains(1).signals(stuck))
+    assert (finding.code, finding.severity) == ("unmixed-chains", "unreliable")
+
+
+@pytest.mark.compiles
+def test_the_rounding_of_nuts_on_large_counts_is_not_taken_for_a_change_of_data():
+    exposure = np.array([0.1, 100, 1e4, 1e5, 1e5, 2e5, 3e5])
+    counts = np.random.default_rng(3).poisson(exposure)
+
+    def visits(counts, exposure):
+        numpyro.sample("counts", dist.Poisson(numpyro.sample("rate", dist.Gamma(1e4, 1e4)) * exposure), obs=counts)
+
+    mcmc = MCMC(NUTS(visits), num_warmup=500, num_samples=2000, progress_bar=False, jit_model_args=True)
+    mcmc.run(KEY, counts, exposure)
+    state = mcmc.last_state
+    mcmc._last_state = state._replace(potential_energy=state.potential_energy + 0.5)  # two last digits of its terms
+    exact = stats.gamma.logpdf(1, 1e4, scale=1e-4) + stats.poisson.logpmf(counts, exposure).sum()
+    assert_near(ng.evidence(mcmc), exact - stats.gamma.logpdf(1, 1e4 + counts.sum(), scale=1 / (1e4 + exposure.sum())))
+    counts[-1] += 20_000
+    with pytest.raises(ValueError, match="no longer has the density"):
+        ng.evidence(mcmc)
+
+
 def test_reweight_carries_the_evidence_on_and_a_ratio_says_so():
     target = Regression(prior_sd=1.0)
     carried = ng.reweight(evidence_under(2.0), DATA.model, target.model)

@@ -25,7 +25,9 @@ class Chains(NamedTuple):
         columns = [np.reshape(x, (len(x), -1)) for x in draws.values() if np.issubdtype(x.dtype, np.floating)]
         if not columns or len(columns[0]) < _SHORTEST * self.number:
             return found
-        table, r_hats, sizes = np.hstack(columns), [1.0], [np.inf]
+        table, r_hats = np.hstack(columns), [1.0]
+        # A chain that stands still has no autocorrelation to show it. Single entries may, as in a Cholesky factor.
+        sizes = [float(len({row.tobytes() for row in table}))]
         table = table[:, np.ptp(table, axis=0) > 0]
         for start in range(0, table.shape[1], _COLUMNS_AT_ONCE):
             ranks = stats.rankdata(table[:, start : start + _COLUMNS_AT_ONCE], axis=0)

@@ -20,6 +20,7 @@ from numpyro_gess.infer.model.survey import Survey, are_alike
 from numpyro_gess.infer.model.traced import one_row
 
 _DRAWS_COMPARED = 32
+_NUDGES = 16 * np.arange(12)  # of a position, in its last digit
 
 
 def model_of(fit: Any) -> Callable[[], Any]:
@@ -97,11 +98,16 @@ def _energy_gap(mcmc: MCMC, survey: Survey) -> float:
     if not isinstance(mcmc.sampler, HMC) or state.z.keys() != survey.latents.keys():
         return np.nan
     recorded, energy = np.asarray(state.potential_energy), partial(potential_energy, fn, args, kwargs)
+
+    def nudged(step: Array) -> Array:
+        return (jax.vmap(energy) if recorded.ndim else energy)(jax.tree.map(lambda x: x + step * (1 + abs(x)), state.z))
+
     try:
-        found = np.asarray(jax.jit(jax.vmap(energy) if recorded.ndim else energy)(state.z))
+        found = np.asarray(jax.jit(partial(jax.lax.map, nudged))(_NUDGES * jnp.finfo(recorded.dtype).eps))
     except Exception:  # NumPyro may refuse in any way a model that it has not fitted
         return np.nan
-    return float(np.max(abs(found - recorded) / (0.1 + 1e-4 * abs(recorded))))
+    roughness = np.nan_to_num(abs(np.diff(found, 2, axis=0)), posinf=0).max(0)  # large counts make it whole nats
+    return float(np.max(abs(found[0] - recorded) / (0.1 + 1e-4 * abs(recorded) + 2 * roughness)))
 
 
 def _differ(first: Survey, second: Survey, draws: dict[str, Any]) -> bool:

@@ -29,8 +29,10 @@ def of_chains(signals: Mapping[str, float], num_draws: int = 0) -> Iterator[Find
         message = f"The fit's chains disagree: r-hat is up to {r_hat:.2f}."
         yield Finding("unmixed-chains", "unreliable" if r_hat > 1.2 else "doubtful", message, (longer, _FROM_THE_PRIOR))
     elif (size := signals.get("chain_ess", FEW)) < FEW:
-        message = f"The fit's chains are worth as few as {size:.0f} draws."
-        yield Finding("unmixed-chains", "unreliable" if size < TOO_FEW else "doubtful", message, (longer,))
+        message = f"The fit's chains are stuck, or slow: their ESS is as low as {size:.0f}."
+        is_stuck = size < TOO_FEW
+        cures = (_FROM_THE_PRIOR, longer) if is_stuck else (longer,)
+        yield Finding("unmixed-chains", "unreliable" if is_stuck else "doubtful", message, cures)
     if signals.get("doubtful_start"):
         message = "The result that this one continues was itself not reliable."
         yield Finding("doubtful-start", "doubtful", message, (_FROM_THE_PRIOR,))
