@@ -129,7 +129,15 @@ def breaks(old_folder: Path, new_folder: Path) -> Iterator[str]:
                 yield f"{path}: changed from {was} to {now}"
         elif not (before.is_module and after.is_module):  # a module's names have their own turn
             for breakage in griffe.find_breaking_changes(holder(old, before), holder(new, after)):
-                yield f"{path}: {_describe(breakage)}"
+                if not _is_a_moved_base(breakage, after):
+                    yield f"{path}: {_describe(breakage)}"
+
+
+def _is_a_moved_base(breakage: griffe.Breakage, after: griffe.Object) -> bool:
+    """Griffe knows a base class by the module that defines it."""
+    if breakage.kind is not griffe.BreakageKind.CLASS_REMOVED_BASE or not isinstance(after, griffe.Class):
+        return False
+    return set(map(str, breakage.old_value)) <= set(map(str, after.bases))
 
 
 def _describe(breakage: griffe.Breakage) -> str:

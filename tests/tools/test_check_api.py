@@ -53,6 +53,7 @@ def breaks_after(folder, old, new):
         ("log=True", "log=False", "run(log=True -> log=False)"),
         ("SIZE = 10", "SIZE = 20", "run(size=10 -> size=20)"),
         ("def summary", "def table", "removed: summary"),
+        ("Sampler(Base)", "Sampler", "Base class was removed"),
         ("def extend", "def _extend", "removed: extend"),
         ("extend(self, key)", "extend(self, key, data)", "added as required: extend(data)"),
         ("    batch: int = 1\n", "", "removed: batch"),
