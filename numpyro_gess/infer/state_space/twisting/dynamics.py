@@ -12,6 +12,7 @@ import numpy as np
 
 from numpyro_gess._common import Array
 from numpyro_gess.draws.counters import Stream
+from numpyro_gess.draws.kernels import in_own_kernel
 from numpyro_gess.infer.model.scan.proposing import Proposing, combinations
 from numpyro_gess.infer.model.scan.readers import Stepped
 from numpyro_gess.infer.model.scan.split_scan import StateSpace, take_apart
@@ -182,7 +183,9 @@ class TwistedDynamics(Dynamics):
             potential = _or_zero_weight(total(terms) + jnp.zeros(n))
             state, info = _updated(resample_key, state._replace(particles=moved), potential, ahead, _DEFENCE, *_ALWAYS)
             true = log_weights + potential + jnp.stack([ahead, jnp.zeros(n)])
-            return state, Misfit.of(true, _or_zero_weight(log_weights + expected), info.gess)
+            fitted = _or_zero_weight(log_weights + expected)
+            # XLA would compute both again in each of their uses, without vectorising, and double the filter's time.
+            return state, Misfit.of(in_own_kernel(lambda: true, t), in_own_kernel(lambda: fitted, t), info.gess)
 
         first = kernel.start(self._first_particles(model, carry, lineage), n)
         first = first._replace(log_weights=_or_zero_weight(log_weights))
