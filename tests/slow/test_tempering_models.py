@@ -14,7 +14,8 @@ from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide
 from scipy import integrate, special, stats
 
 import numpyro_gess as ng
-from benchmarks import regressions, targets
+from benchmarks import calibration, regressions, targets
+from benchmarks.problems import held_out
 from tests.helpers import KEY, assert_evidence, assert_expectation, assert_mean, codes
 from tests.infer import discrete
 
@@ -303,3 +304,15 @@ def test_data_that_are_impossible_at_the_first_category_are_no_rounding_error():
     result = ng.TemperedSMC(model).run(KEY)
     exact = np.log(shares @ stats.binom.pmf(counts[:, None, None], np.arange(8)[:, None], grid).prod(0).mean(1))
     assert abs(result.log_evidence - exact) < 4.5 * result.log_evidence_se < 0.2 and not codes(result)
+
+
+@pytest.mark.compiles
+def test_a_lost_slab_is_not_trusted():
+    """The particles that are left mix well within the spike, so their autocorrelation shows nothing."""
+    [problem] = [problem for problem in held_out.problems(2) if problem.name == "marker_selection"]
+    results = list(calibration.results_of(problem.settings["sharp spike"](), 20))
+    rows = [calibration.scored(problem, "sharp spike", result) for result in results]
+    seem_mixed = [
+        row for row, result in zip(rows, results, strict=True) if row["wrong"] and result.signals["memory"] < 0.5
+    ]
+    assert seem_mixed and all("unmixed-moves" in row["faults"] for row in seem_mixed)

@@ -96,6 +96,8 @@ RULES = [
     ("failed-units", with_units, 14, 16),
     ("drift", signal("drift"), 0.4, 0.2),
     ("unmixed-moves", signal("memory"), 0.7, 0.5),
+    ("unmixed-moves", signal("path_lag", first_families=45), 3.1, 2.9),
+    ("unmixed-moves", signal("first_families", path_lag=5), 45, 55),
     ("stranded", signal("stranded"), 0.2, 0.1),
     ("noisy-likelihood", signal("log_likelihood_sd"), 2.6, 2.4),
     ("collapsed-filters", signal("collapsed_filters"), 0.03, 0.01),

@@ -25,7 +25,7 @@ from numpyro_gess.infer.tempering.paths import Each, Path, Start
 from numpyro_gess.infer.tempering.stages import Stage, Stages
 from numpyro_gess.smc.evidence import bridge
 from numpyro_gess.smc.evidence.estimate import Estimate, settled
-from numpyro_gess.smc.genealogy import grouped_variance
+from numpyro_gess.smc.genealogy import effective_families, grouped_variance
 from numpyro_gess.smc.mcmc import defaults
 from numpyro_gess.smc.mcmc.metropolis import Target
 from numpyro_gess.smc.mcmc.move import Move, UsersMove
@@ -197,6 +197,8 @@ def _signals(last: Stage, first: FirstDraws, typical: Record) -> dict[str, Array
     return {
         "memory": last.moves.progress.autocorrelation,
         "is_calm": last.is_stationary,
+        "path_lag": jnp.sqrt(jnp.sum(sums.luck**2) / (sums.variance + 1e-8)),
+        "first_families": effective_families(last.lineage, jax.nn.softmax(last.state.log_weights)),
         "drift": jnp.maximum(abs(sums.drift) - 3 * jnp.sqrt(sums.drift_variance), 0),
         "rounding_error": rounding.total_error(total(observed), total(typical.log_likelihood)),
         "narrow_support": first.is_narrow,

@@ -4,9 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from numpyro_gess.stats.estimators.sample import WeightedSample
 from numpyro_gess.stats.verdict.rules.cures import cures_for
 from numpyro_gess.stats.verdict.rules.findings import ENOUGH_FAMILIES, MOST_COLLAPSED, Finding
+
+_MOST_PATH_LAG = 3  # more than a filter is allowed, since regressions of 30 columns with vague priors come near it
 
 
 def moves(sample: WeightedSample) -> Iterator[Finding]:
@@ -15,8 +19,15 @@ def moves(sample: WeightedSample) -> Iterator[Finding]:
     if (drift := sample.signal("drift").max(initial=0)) > 0.3 and not has_second_estimate:
         message = f"The moves did not reach equilibrium: the log-likelihood was still drifting ({drift:.1f} sd)."
         yield Finding("drift", "doubtful", message, cures)
+    lag, families = (np.median(x) if (x := sample.signal(name)).size else 0 for name in ("path_lag", "first_families"))
+    if lag > _MOST_PATH_LAG and families < ENOUGH_FAMILIES:
+        message = (
+            f"The data kept favouring the same few families of particles (about {families:.0f}), so the moves did "
+            "not cross between parts of the posterior, and a part may be lost, as under a sharp spike-and-slab prior."
+        )
+        yield Finding("unmixed-moves", "doubtful", message, cures)
     # Tempering reports that of its last stage, which aims far lower than any of SMC2's.
-    if (memory := sample.signal("memory").max(initial=0)) > (0.5 if "temperature" in history else 0.6):
+    elif (memory := sample.signal("memory").max(initial=0)) > (0.5 if "temperature" in history else 0.6):
         message = f"The moves did not mix: the particles kept a correlation of {memory:.2f} with their start."
         is_confirmed = "temperature" in history and has_second_estimate and bool(sample.signal("is_calm").all())
         if is_confirmed and min(partition.effective_size for partition in sample.families) >= ENOUGH_FAMILIES:
