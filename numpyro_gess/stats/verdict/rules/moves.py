@@ -22,8 +22,8 @@ def moves(sample: WeightedSample) -> Iterator[Finding]:
     lag, families = (np.median(x) if (x := sample.signal(name)).size else 0 for name in ("path_lag", "first_families"))
     if lag > _MOST_PATH_LAG and families < ENOUGH_FAMILIES:
         message = (
-            f"The data kept favouring the same few families of particles (about {families:.0f}), so the moves did "
-            "not cross between parts of the posterior, and a part may be lost, as under a sharp spike-and-slab prior."
+            f"Each stage favoured the descendants of the same few first particles, in effect {families:.0f}. The moves "
+            "may not cross between parts of the posterior; if one is lost, the errors are far larger than stated."
         )
         yield Finding("unmixed-moves", "doubtful", message, cures)
     # Tempering reports that of its last stage, which aims far lower than any of SMC2's.
