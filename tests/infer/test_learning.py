@@ -17,6 +17,7 @@ import numpyro_gess as ng
 from benchmarks.problems.tuning import learning
 from numpyro_gess.infer.runtime.compilation import digests
 from numpyro_gess.infer.state_space.learning.appending import Arguments, appended
+from numpyro_gess.infer.state_space.learning.pmmh import noise_of
 from tests.helpers import KEY, assert_mean
 
 Y = learning.level_data(60, gaps=[0, 7, 8, 39])
@@ -171,3 +172,15 @@ def test_pmmh_knows_its_data_by_every_number_in_the_model(shift):
     kernel = ng.PMMH(shifted_by, num_particles=1)
     first, same, other = (digests.of_function(kernel._estimator((shift(x),), {})[1]) for x in (3.0, 3.0, 4.0))
     assert first == same != other
+
+
+@pytest.mark.parametrize("sd", [0.3, 2.0, 50.0])
+def test_a_lost_filter_costs_pmmh_one_rejection_however_far_off_it_is(sd):
+    energies = 588 + sd * np.random.default_rng(0).normal(size=50)
+    assert noise_of(energies) == pytest.approx(energies.std(), rel=1e-4)
+    lost, dead = (noise_of(np.append(energies, last)) for last in (14_000, np.inf))
+    assert lost == dead == pytest.approx(energies.std(), rel=0.02)
+
+
+def test_pmmh_is_noisy_where_most_filters_die():
+    assert all(noise_of(np.where(np.arange(50) < lived, 588.0, np.inf)) > 1.7 for lived in (0, 5))

@@ -269,14 +269,20 @@ class PMMH(MCMCKernel):
 
     def _noise(self, key: Array, estimate: Traced, position: Array) -> Array:
         energies = jax.lax.map(lambda key: estimate(key, position)[0], jax.random.split(key, _REPLICATES))
-        lived = energies < np.inf
-        # Filters that die count as much as the log-normal noise that would lower the acceptance as far.
-        sd = jnp.sqrt(
-            jnp.nan_to_num(jnp.var(energies, where=lived))
-            + 2 * jax.scipy.special.ndtri((lived.sum() + 0.5) / (_REPLICATES + 0.5) / 2) ** 2
-        )
-        _tell_the_host(partial(_warn_of_noise, self.num_particles), sd)
+        _tell_the_host(partial(_warn_of_noise, self.num_particles), sd := noise_of(energies))
         return sd
+
+
+def noise_of(energies: Array) -> Array:
+    """The sd of repeated estimates of a negative log-likelihood, as it bears on the acceptance.
+
+    Filters that die count as much as the log-normal noise that would lower the acceptance as far. So do those that end
+    ten median deviations below the rest: they are rejected, however far below it is.
+    """
+    excess = energies - jnp.nanmedian(jnp.where(energies < np.inf, energies, np.nan))
+    lived = excess < 10 * jnp.maximum(jnp.nanmedian(jnp.where(energies < np.inf, abs(excess), np.nan)), 1)
+    of_deaths = 2 * jax.scipy.special.ndtri((lived.sum() + 0.5) / (len(energies) + 0.5) / 2) ** 2
+    return jnp.sqrt(jnp.nan_to_num(jnp.var(energies, where=lived)) + of_deaths)
 
 
 def _like(z: dict[str, Array], sites: dict[str, Array]) -> dict[str, Array]:
