@@ -77,6 +77,10 @@ class WeightedSample:
         values = np.asarray(stats[name], float) if name in stats else np.empty(0)
         return values[~np.isnan(values)]
 
+    def typical(self, name: str) -> float:
+        """A signal's median over the runs, or NaN without it."""
+        return float(np.median(values)) if (values := self.signal(name)).size else math.nan
+
     @cached_property
     def num_particles(self) -> int:
         """Of each run of SMC, however many of them have been kept since."""

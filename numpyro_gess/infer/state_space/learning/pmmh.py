@@ -279,8 +279,9 @@ def noise_of(energies: Array) -> Array:
     Filters that die count as much as the log-normal noise that would lower the acceptance as far. So do those that end
     ten median deviations below the rest: they are rejected, however far below it is.
     """
-    excess = energies - jnp.nanmedian(jnp.where(energies < np.inf, energies, np.nan))
-    lived = excess < 10 * jnp.maximum(jnp.nanmedian(jnp.where(energies < np.inf, abs(excess), np.nan)), 1)
+    finite = jnp.where(energies < np.inf, energies, np.nan)
+    excess = finite - jnp.nanmedian(finite)
+    lived = excess < 10 * jnp.maximum(jnp.nanmedian(abs(excess)), 1)
     of_deaths = 2 * jax.scipy.special.ndtri((lived.sum() + 0.5) / (len(energies) + 0.5) / 2) ** 2
     return jnp.sqrt(jnp.nan_to_num(jnp.var(energies, where=lived)) + of_deaths)
 

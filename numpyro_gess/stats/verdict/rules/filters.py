@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -65,13 +64,10 @@ def fixed_lag(sample: WeightedSample) -> Iterator[Finding]:
 
 
 def lag(sample: WeightedSample) -> Iterator[Finding]:
-    def typical(name: str) -> float:
-        return float(np.median(values)) if (values := sample.signal(name)).size else math.nan
-
     def of_units(name: str) -> np.ndarray:
         return by_unit[name].median("chain").values
 
-    number: Any = of_units if (by_unit := sample.group("unit_stats")) else typical
+    number: Any = of_units if (by_unit := sample.group("unit_stats")) else sample.typical
     overall = (number("lag") > _MOST_LAG) & (number("log_evidence_se") > 0.3)
     lags = overall | ((number("recent_lag") > _MOST_LAG) & (number("recent_families") < ENOUGH_FAMILIES))
     if np.any(lags):

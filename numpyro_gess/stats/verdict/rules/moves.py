@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from numpyro_gess.stats.estimators.sample import WeightedSample
 from numpyro_gess.stats.verdict.rules.cures import cures_for
 from numpyro_gess.stats.verdict.rules.findings import ENOUGH_FAMILIES, MOST_COLLAPSED, Finding
@@ -19,8 +17,7 @@ def moves(sample: WeightedSample) -> Iterator[Finding]:
     if (drift := sample.signal("drift").max(initial=0)) > 0.3 and not has_second_estimate:
         message = f"The moves did not reach equilibrium: the log-likelihood was still drifting ({drift:.1f} sd)."
         yield Finding("drift", "doubtful", message, cures)
-    lag, families = (np.median(x) if (x := sample.signal(name)).size else 0 for name in ("path_lag", "first_families"))
-    if lag > _MOST_PATH_LAG and families < ENOUGH_FAMILIES:
+    if sample.typical("path_lag") > _MOST_PATH_LAG and (families := sample.typical("first_families")) < ENOUGH_FAMILIES:
         message = (
             f"Each stage favoured the descendants of the same few first particles, in effect {families:.0f}. The moves "
             "may not cross between parts of the posterior; if one is lost, the errors are far larger than stated."
