@@ -76,7 +76,7 @@ def _kept_entries(data: Any, values: AnyArray, nan_policy: str) -> Any:
     if nan_policy == "omit":
         if isinstance(values, jax.core.Tracer):
             raise ValueError("nan_policy='omit' changes N, which is fixed under jit, vmap and grad")
-        left_out = left_out | np.isnan(values)
+        left_out = left_out | np.isnan(np.asarray(values))
     return ~left_out if left_out.any() else True
 
 

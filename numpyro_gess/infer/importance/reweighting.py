@@ -82,7 +82,7 @@ def reweight(samples: Any, source: Callable[[], Any], target: Callable[[], Any])
         for name, density in ratios.densities.items():
             if not np.isfinite(density).all():
                 raise ValueError(f"site {name!r} has zero or NaN density under source, so the draws are not its own")
-        if not np.isfinite(result.log_evidence):
+        if not np.isfinite(np.asarray(result.log_evidence)):
             raise failures.failure(failures.site_faults(terms), "")
         raise_alerts(ratios.alerts)
     return result

@@ -75,7 +75,7 @@ class FoldTempering:
         chosen = ((np.arange(_PARTICLES) + repeat / _MOST_REPEATS) * n / _PARTICLES).astype(int)
         base, log_ratio = sample.log_densities[chosen], sample.log_ratios(kept)[chosen]
         start = sample.positions[chosen], base, base + log_ratio, log_ratio
-        state = Particle(*(x.astype(dtype) for x in start)), dtype.type(0), self._adaptation
+        state = Particle._make(x.astype(dtype) for x in start), dtype.type(0), self._adaptation
         log, influences, gess, is_sound = 0.0, [np.zeros(_PARTICLES)], math.inf, True
         while state[1] < 1 and len(influences) <= _MOST_STAGES:
             (old, done, _), stage = state, len(influences)

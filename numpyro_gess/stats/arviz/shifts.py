@@ -26,7 +26,8 @@ def tabulate(sample: WeightedSample, names: list[str]) -> pd.DataFrame:
 
     def of_block(rows: np.ndarray, is_angle: bool) -> np.ndarray:
         alive = np.where(w > 0, rows, 0)  # a draw of zero weight may hold anything
-        (before, old_sd, old), (after, sd, new) = (_moments(*pair, is_angle) for pair in ((rows, even.w), (alive, w)))
+        before, old_sd, old = _moments(rows, even.w, is_angle)
+        after, sd, new = _moments(alive, w, is_angle)
         shift = (angles.wrapped(after - before) if is_angle else after - before) / old_sd
         # Both means and the unit come from the same draws, so their errors partly cancel.
         influences = (new * w / even.w - old) / old_sd[:, None] - shift[:, None] / 2 * ((old.T / old_sd).T ** 2 - 1)

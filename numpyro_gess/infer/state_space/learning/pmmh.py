@@ -178,7 +178,7 @@ class PMMH(MCMCKernel):
         )
         latents = {name: x for name, x in state.z.items() if name in estimate.shapes[1].latents}
         state = state._replace(z=Sites(latents, {name: x for name, x in state.z.items() if name not in latents}))
-        if not has_tracers(state.potential_energy) and not np.isfinite(state.potential_energy).all():
+        if not has_tracers(state.potential_energy) and not np.isfinite(np.asarray(state.potential_energy)).all():
             faults = jax.tree.map(lambda shares: shares.reshape(-1, 3).max(0), faults)
             raise failures.failure(faults, f" at each of {_MOST_STARTS} starting points of PMMH")
         return state
