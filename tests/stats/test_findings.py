@@ -132,6 +132,17 @@ def test_var_names_aims_the_verdict(capsys):
         ng.diagnose(result, "slope")
 
 
+def test_weights_without_a_variance_put_thin_error_bars_in_doubt():
+    def severities(x, k):
+        return [(f.code, f.severity) for f in ng.diagnose(plain(x, -k * np.log(RANKS) - 9)).findings]
+
+    in_the_tail = np.tanh(stats.norm.ppf(RANKS))
+    assert severities(in_the_tail, 0.56) == [("long-tail", "doubtful")]
+    assert severities(in_the_tail, 0.45) == []
+    away_from_the_tail = (RANKS > 0.5) * np.sin(4000 * np.pi * RANKS / 3)
+    assert severities(away_from_the_tail, 0.56) == []
+
+
 def test_rows_that_rest_on_ancestors_need_more_draws():
     """A mean of 36 effective draws is off by 0.3 sd with a chance of 7%."""
     assert codes(plain(effective_draws={"x": np.array(36.0)})) == {"noisy-mean"}
