@@ -17,12 +17,15 @@ from benchmarks.problems import held_out, tuning
 from benchmarks.problems.base import Chains
 
 RUNS = 20
+# Where runs are cheap. With 20 of each setting, chance alone would often take a sampler's coverage below 93%.
+MORE_RUNS = dict.fromkeys(("importance", "reweight", "evidence", "filter", "twisted filter", "panel", "smoother"), 100)
+MORE_RUNS["pmmh"] = 40
 WARNINGS = (*ng.measures.DEFAULT_MEASURES, "HR(0.25)", "HR(1.5)", "HR(3)", "HR(4)", "HR(8)")
 
 
-def results_of(run_once, runs):
+def results_of(run_once, runs, seed=2017):
     """A run that raises gives no answer, so it is neither right nor wrong."""
-    for key in jax.random.split(jax.random.key(2017), runs):
+    for key in jax.random.split(jax.random.key(seed), runs):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
             try:
@@ -74,16 +77,16 @@ def scored(problem, label, result):
     }
 
 
-def runs_of(problem, runs=RUNS):
+def runs_of(problem, runs=RUNS, seed=2017):
     """The scores of a problem's runs. In a setting that mostly fails, they say whether the first cure mends it."""
     rows = []
     for label, build in problem.settings.items():
-        own = [scored(problem, label, result) for result in results_of(build(), runs)]
+        own = [scored(problem, label, result) for result in results_of(build(), runs, seed)]
         cures = Counter(row.get("cure") for row in own if row["wrong"] and not row["reliable"])
         if 2 * cures.total() > len(own) and problem.sampler != "pmmh":
             [(cure, _)] = cures.most_common(1)
             with jax.enable_x64(is_x64 := cure == "numpyro.enable_x64()"):
-                results = results_of(build() if is_x64 else build(cure), 1) if cure else []
+                results = results_of(build() if is_x64 else build(cure), 1, seed) if cure else []
                 again = [scored(problem, label, result) for result in results]
             own[0] |= {"followed": cure or "none", "mended": any(not row["wrong"] for row in again)}
         rows += own
@@ -159,8 +162,10 @@ def ablation(runs):
 
 
 def report(table):
+    rows = {sampler: figures(group) for sampler, group in table[~table.unreachable].groupby("sampler")}
+    table = table.groupby("setting").head(RUNS)  # so that all settings count alike
     seen, unseen = table[~table.unreachable], table[table.unreachable & table.wrong]
-    rows = {**{sampler: figures(group) for sampler, group in seen.groupby("sampler")}, "all": figures(seen)}
+    rows["all"] = figures(seen)
     print(pd.DataFrame(rows).T.to_string(), ablation(seen).to_string(), sep="\n\n")
     print(f"of {len(unseen)} runs that were wrong for mass out of reach, {(~unseen.reliable).sum()} were caught")
     print(seen.loc[seen.mended.eq(False), ["setting", "followed"]].to_string(index=False))
@@ -170,4 +175,5 @@ def report(table):
 
 def run(options):
     problems = tuning.PROBLEMS if options.seed is None else held_out.problems(options.seed)
-    report(pd.DataFrame([row for problem in problems for row in runs_of(problem)]))
+    runs = (runs_of(problem, MORE_RUNS.get(problem.sampler, RUNS), options.seed or 0) for problem in problems)
+    report(pd.DataFrame([row for rows in runs for row in rows]))

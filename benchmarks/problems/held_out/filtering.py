@@ -87,7 +87,7 @@ def pharmacy_sales(vary):
 
 def pharmacy_chain(vary):
     shops = vary.size(25)
-    sizes = 4000, 1000, 60
+    sizes = 16000, 4000, 1000, 60
     return shop_sales(vary, {f"{n} particles": (shops, {"num_particles": n, "panel": "series"}) for n in sizes})
 
 
