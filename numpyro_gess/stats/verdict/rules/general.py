@@ -18,6 +18,7 @@ from numpyro_gess.stats.verdict.rules.findings import FEW, FOR_ONE_MEAN, Finding
 MOST_ERROR = 0.5  # of a log-evidence, so that a miss of 1 is two standard errors
 _TOLERATED_MISS, _TOLERATED_CHANCE = 0.3, 0.1  # of a mean, in sds; and that any mean misses by so much
 _FINITE_VARIANCE = 0.5  # the k-hat up to which weights have one
+_HEAVY = 0.6  # the same for one variable among many, with room for chance
 _IN_64_BITS = ("numpyro.enable_x64()",)
 
 
@@ -156,22 +157,21 @@ def variables(sample: WeightedSample, names: Collection[str]) -> Iterator[Findin
         yield finding("noisy-mean", _by_size(float(np.nanmax(ess))), ess < max(FEW, 1.5 * least), message, cures)
     if _has_heavy_tail(sample):
         return
-    is_thin = contributors < FOR_ONE_MEAN
+    is_thin, is_judged = contributors < FOR_ONE_MEAN, has_draws_to_judge(sample) and not is_noisy
+    cures = () if sample.is_flat_on_top else cures_for(sample, more_draws=False)  # equal weights are not to blame
+    if is_judged and is_thin.any() and sample.pareto_k > _FINITE_VARIANCE and not why_k_hat_is_void(sample):
+        message = (
+            "mcse_mean, the sd and the intervals are probably too small. They rest on a few large weights, whose "
+            f"variance may be infinite: k-hat is {sample.pareto_k:.2f}, over {_FINITE_VARIANCE}"
+        )
+        yield finding("long-tail", "doubtful", is_thin, message, cures)
     # Among many rows some k-hat is high by chance. In a tail that matters, a few draws also make up the variance.
-    if (heavy := (k_hat > 0.6) & (contributors < TOO_FEW)).any():
+    elif (heavy := (k_hat > _HEAVY) & (contributors < TOO_FEW)).any():
         message = (
-            f"the mean rests on a heavy tail: pareto_k_mean is up to {k_hat[heavy].max():.2f}. If the posterior itself "
-            "has that tail, report an interval, and judge the other variables by var_names"
+            f"the mean rests on a heavy tail: pareto_k_mean is up to {k_hat[heavy].max():.2f}, over {_HEAVY}. "
+            + "The proposal may be too narrow there. " * bool(cures)
+            + "If the posterior itself has that tail, report an interval, and leave the variable out: var_names='~name'"
         )
-        cures = () if sample.is_flat_on_top else cures_for(sample, more_draws=False)  # equal weights are not to blame
         yield finding("long-tail", "doubtful", heavy, message, cures)
-    elif is_noisy or not has_draws_to_judge(sample):
-        return
-    elif is_thin.any() and sample.pareto_k > _FINITE_VARIANCE and not why_k_hat_is_void(sample):
-        message = (
-            f"mcse_mean and the sd are probably too small: the weights' k-hat is {sample.pareto_k:.2f}, and a few "
-            "draws make up the error"
-        )
-        yield finding("long-tail", "doubtful", is_thin, message, cures_for(sample, more_draws=False))
-    elif (long := is_thin & (k_hat > 0.4)).any():
-        yield finding("long-tail", "remark", long, "the sd rests on a few draws and may be far off; prefer intervals")
+    elif is_judged and (long := is_thin & (k_hat > 0.4)).any():
+        yield finding("long-tail", "remark", long, "the sd and mcse_mean rest on a few draws, and may be far too small")
