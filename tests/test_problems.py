@@ -88,7 +88,7 @@ def test_each_seed_has_problems_of_its_own():
 @pytest.mark.slow
 @pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: problem.name)
 def test_a_problem_has_settings_and_a_finite_truth(problem):
-    assert len(problem.settings) >= 2 and problem.unreachable < problem.settings.keys()
+    assert len(problem.settings) in (2, 3, 4) and problem.unreachable < problem.settings.keys()
     label = next(iter(problem.settings))
     truth = problem.truth(label)
     assert truth is problem.truth(label)

@@ -136,7 +136,7 @@ def test_weights_without_a_variance_put_thin_error_bars_in_doubt():
     def severities(x, k):
         return [(f.code, f.severity) for f in ng.diagnose(plain(x, -k * np.log(RANKS) - 9)).findings]
 
-    in_the_tail = np.tanh(stats.norm.ppf(RANKS))
+    in_the_tail = np.tanh(NORMAL)
     assert severities(in_the_tail, 0.56) == [("long-tail", "doubtful")]
     assert severities(in_the_tail, 0.45) == []
     away_from_the_tail = (RANKS > 0.5) * np.sin(4000 * np.pi * RANKS / 3)

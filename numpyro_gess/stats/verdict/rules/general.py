@@ -72,12 +72,12 @@ def has_draws_to_judge(sample: WeightedSample) -> bool:
     return sample.kish >= FEW / 2
 
 
-def _has_heavy_tail(sample: WeightedSample) -> bool:
-    return sample.pareto_k > sample.pareto_k_limit and not why_k_hat_is_void(sample)
+def _has_tail_beyond(sample: WeightedSample, k_hat: float) -> bool:
+    return sample.pareto_k > k_hat and not why_k_hat_is_void(sample)
 
 
 def weights(sample: WeightedSample) -> Iterator[Finding]:
-    is_heavy, cures = _has_heavy_tail(sample), cures_for(sample)
+    is_heavy, cures = _has_tail_beyond(sample, sample.pareto_k_limit), cures_for(sample)
     if is_heavy:
         message = "The weights' tail is too heavy, so estimates and every G-ESS may change with the next draw."
         yield Finding("heavy-tail", "unreliable", message + _what_it_would_take(sample), cures)
@@ -155,11 +155,11 @@ def variables(sample: WeightedSample, names: Collection[str]) -> Iterator[Findin
         message = f"the mean rests on few draws: ess_mean is as low as {least:.0f}"
         cures = cures_for(sample, "smooth", "SMC2")
         yield finding("noisy-mean", _by_size(float(np.nanmax(ess))), ess < max(FEW, 1.5 * least), message, cures)
-    if _has_heavy_tail(sample):
+    if _has_tail_beyond(sample, sample.pareto_k_limit):
         return
     is_thin, is_judged = contributors < FOR_ONE_MEAN, has_draws_to_judge(sample) and not is_noisy
     cures = () if sample.is_flat_on_top else cures_for(sample, more_draws=False)  # equal weights are not to blame
-    if is_judged and is_thin.any() and sample.pareto_k > _FINITE_VARIANCE and not why_k_hat_is_void(sample):
+    if is_judged and is_thin.any() and _has_tail_beyond(sample, _FINITE_VARIANCE):
         message = (
             "mcse_mean, the sd and the intervals are probably too small. They rest on a few large weights, whose "
             f"variance may be infinite: k-hat is {sample.pareto_k:.2f}, over {_FINITE_VARIANCE}"
